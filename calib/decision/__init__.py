@@ -1,0 +1,1 @@
+"""From draws of costs and effects to a decision."""

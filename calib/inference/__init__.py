@@ -1,0 +1,1 @@
+"""The simulator as a likelihood, and the posterior that follows."""

@@ -1,0 +1,1 @@
+"""History matching: waves of runs that rule out what cannot fit."""

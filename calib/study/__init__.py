@@ -1,0 +1,1 @@
+"""Study files, their stages, and the results folder."""
