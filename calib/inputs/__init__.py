@@ -1,0 +1,1 @@
+"""Users' tables: one reader, and the priors and targets read through it."""

@@ -1,0 +1,290 @@
+"""The priors table, and the independent coordinates in which every algorithm works."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from calib.errors import InputError, listing, suggest
+from calib.inputs import distributions
+from calib.inputs.distributions import NATIVE, Distribution, ImpossibleError
+from calib.inputs.table import TableLike, read_table
+
+_COLUMNS = {
+    "name": ("parameter",),
+    "distribution": ("dist",),
+    "value": (),
+    "sd": ("se",),
+    "lower": (),
+    "upper": (),
+    "group": (),
+    "label": ("description",),
+    "source": (),
+}
+_FAMILIES = (*NATIVE, "fixed", "dirichlet")
+_RESERVED = ("chain", "draw", "run", "strategy", "wave")
+_EDGE = 1e-15
+
+
+@dataclass(frozen=True)
+class Prior:
+    """One row. `distribution` is None for a fixed value, and the marginal for a Dirichlet share."""
+
+    name: str
+    value: float
+    distribution: Distribution | None
+    given: str = ""
+    group: str = ""
+    label: str = ""
+    source: str = ""
+    place: str = ""
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The parameters of a model and what is believed about them. Made by `read_priors`."""
+
+    rows: tuple[Prior, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """Every parameter, fixed ones included."""
+        return [row.name for row in self.rows]
+
+    @property
+    def uncertain(self) -> list[str]:
+        """The parameters that have a distribution."""
+        return [row.name for row in self.rows if row.distribution]
+
+    @property
+    def base_case(self) -> dict[str, float]:
+        """Each parameter's `value`, or the centre of its distribution where none was given."""
+        return {row.name: row.value for row in self.rows}
+
+    def sample(self, draws: int, *, seed: int | np.random.Generator = 0) -> xr.Dataset:
+        """Independent draws of every parameter, along a `draw` dimension."""
+        unit = np.random.default_rng(seed).random((draws, len(self.free)))
+        values = self.complete(self.from_unit(unit))
+        variables = {name: ("draw", column) for name, column in values.items()}
+        return xr.Dataset(variables, coords={"draw": np.arange(draws)})
+
+    def table(self) -> pd.DataFrame:
+        """What was given for each parameter, beside the distribution that was fitted to it."""
+        records = []
+        for row in self.rows:
+            fitted, summary = "fixed", [row.value, 0.0, row.value, row.value, row.value]
+            if row.distribution:
+                frozen, fitted = row.distribution.scipy, str(row.distribution)
+                summary = [frozen.mean(), frozen.std(), *frozen.ppf([0.025, 0.5, 0.975])]
+            records.append(
+                [row.name, row.label, row.given, fitted, row.value, *summary, row.source]
+            )
+        columns = "parameter label given distribution value mean sd q2.5 median q97.5 source"
+        return pd.DataFrame(records, columns=columns.split())
+
+    @cached_property
+    def _groups(self) -> dict[str, list[Prior]]:
+        groups: dict[str, list[Prior]] = {}
+        for row in self.rows:
+            if row.group:
+                groups.setdefault(row.group, []).append(row)
+        return groups
+
+    @cached_property
+    def free(self) -> dict[str, Distribution]:
+        """The independent coordinates.
+
+        A Dirichlet group of k shares has k - 1: each share as a part of what the earlier ones
+        left, which is beta distributed.
+        """
+        free = {row.name: row.distribution for row in self.rows if row.distribution}
+        for members in self._groups.values():
+            counts = [free[row.name].arguments[0] for row in members]
+            for i, row in enumerate(members[:-1]):
+                free[row.name] = Distribution("beta", (counts[i], sum(counts[i + 1 :])))
+            del free[members[-1].name]
+        return free
+
+    def from_unit(self, unit: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Free coordinates at these quantiles of the prior. Both are (sets, coordinates)."""
+        points = np.empty(unit.shape)
+        for i, distribution in enumerate(self.free.values()):
+            if distribution.family == "uniform":  # The commonest prior, and SciPy is slow at it.
+                low, high = distribution.support
+                points[:, i] = low + (high - low) * unit[:, i]
+            else:
+                points[:, i] = distribution.scipy.ppf(np.clip(unit[:, i], _EDGE, 1 - _EDGE))
+        return points
+
+    def to_unit(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The prior quantiles of free coordinates."""
+        columns = [d.scipy.cdf(points[:, i]) for i, d in enumerate(self.free.values())]
+        return np.column_stack(columns)
+
+    def supports(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Which sets the priors allow at all."""
+        low, high = np.array([d.support for d in self.free.values()]).T
+        return ((points >= low) & (points <= high)).all(axis=1)
+
+    def named(self, coordinates: Iterable[Any]) -> dict[str, Any]:
+        """The uncertain parameters from the free coordinates, be they arrays or tensors."""
+        values = dict(zip(self.free, coordinates, strict=True))
+        for members in self._groups.values():
+            left: Any = 1.0
+            for row in members[:-1]:
+                values[row.name], left = left * values[row.name], left * (1 - values[row.name])
+            values[members[-1].name] = left
+        return {name: values[name] for name in self.uncertain}
+
+    def complete(self, points: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
+        """Every parameter, fixed ones too, from free coordinates."""
+        values = self.named(points.T)
+        return {
+            row.name: values[row.name] if row.distribution else np.full(len(points), row.value)
+            for row in self.rows
+        }
+
+    def coordinates(self, values: Mapping[str, Any] | pd.DataFrame) -> NDArray[np.float64]:
+        """Free coordinates from named parameters."""
+        if absent := [name for name in self.free if name not in values]:
+            raise InputError(
+                "the parameter sets",
+                f"they lack {listing(absent)}",
+                "Give one column for each uncertain parameter.",
+            )
+        columns = {name: np.asarray(values[name], dtype=float).ravel() for name in self.free}
+        for members in self._groups.values():
+            left: Any = 1.0
+            for row in members[:-1]:
+                share = columns[row.name]
+                columns[row.name], left = share / np.maximum(left, _EDGE), left - share
+        return np.column_stack(list(columns.values()))
+
+
+def read_priors(table: TableLike) -> Priors:
+    """Read a priors table: `name, distribution, value, sd, lower, upper, source`."""
+    sheet = read_table(table)
+    sheet.standardise(_COLUMNS, required=("name", "distribution"))
+    value, lower, upper = sheet.estimates()
+    sd = sheet.numbers("sd", missing=True)
+    text = {column: sheet.text(column) for column in _COLUMNS}
+    rows: list[Prior] = []
+    notes: list[str] = []
+    for i, name in enumerate(text["name"]):
+        place = f"{sheet.place(i)} ({name})" if name else sheet.place(i)
+        try:
+            _check_name(name, rows)
+            row = _prior(name, text["distribution"][i], value[i], sd[i], lower[i], upper[i])
+            if text["sd"][i].endswith("%") and not text["value"][i].endswith("%"):
+                raise ImpossibleError(
+                    f"an sd of {text['sd'][i]} could be a share of the value or an amount",
+                    "Write the sd as a plain number.",
+                )
+            if (row.given == "dirichlet") != bool(text["group"][i]):
+                raise ImpossibleError(
+                    "'dirichlet' and the 'group' column go together",
+                    "Give the shares of one whole the same group, and other rows none.",
+                )
+        except ImpossibleError as error:
+            raise InputError(place, *error.args) from None
+        extras: dict[str, Any] = {
+            column: text[column][i] for column in ("group", "label", "source")
+        }
+        rows.append(replace(row, place=place, **extras))
+        if row.distribution and row.given.startswith("95%") and not np.isnan(value[i]):
+            notes += _off_centre(rows[-1], row.distribution)
+    return Priors(tuple(_with_shares(rows)), (*sheet.notes, *notes))
+
+
+def _check_name(name: str, earlier: list[Prior]) -> None:
+    if not name:
+        raise ImpossibleError("the parameter has no name", "Name it, or remove the row.")
+    if name in _RESERVED or name == "." or "/" in name or not name.isprintable():
+        raise ImpossibleError(
+            "results cannot be stored under this name",
+            f"Rename it, avoiding '/' and the words {listing(_RESERVED)}.",
+        )
+    if any(row.name == name for row in earlier):
+        raise ImpossibleError("this parameter is given twice", "Keep one row for it.")
+
+
+def _prior(name: str, written: str, value: float, sd: float, lower: float, upper: float) -> Prior:
+    found = re.fullmatch(r"([^(]*?)\s*(?:\((.*)\))?", written)
+    family = re.sub(r"[\s_-]", "", found[1].lower()) if found else written
+    if not found or family not in _FAMILIES:
+        raise ImpossibleError(f"unknown distribution '{written}'", suggest(family, _FAMILIES))
+    value, sd, lower, upper = float(value), float(sd), float(lower), float(upper)
+    cells = {"value": value, "sd": sd, "lower": lower, "upper": upper}
+    given = {column for column, number in cells.items() if not np.isnan(number)}
+
+    def need(*forms: set[str], remedy: str) -> None:
+        if given not in forms:
+            cause = f"a {written} prior cannot be made from: {listing(sorted(given)) or 'nothing'}"
+            raise ImpossibleError(cause, remedy)
+
+    limits = ({"lower", "upper"}, {"value", "lower", "upper"})
+    if family in ("fixed", "dirichlet"):
+        need({"value"}, remedy="Give a value, and leave sd, lower and upper empty.")
+        if found[2] is not None or (family == "dirichlet" and value <= 0):
+            raise ImpossibleError(
+                f"'{written}' with value {value:g} cannot be used",
+                f"Write '{family}' alone; a Dirichlet's value is a positive count.",
+            )
+        return Prior(name, value, None, family)
+    if found[2] is not None:
+        need(set(), {"value"}, remedy="With native parameters, leave sd, lower and upper empty.")
+        fitted, form = distributions.from_native(family, found[2]), "native parameters"
+    elif family in ("uniform", "triangular"):
+        need(*limits, remedy="Give lower and upper, and leave sd empty.")
+        fitted = distributions.from_support(family, lower, upper, value)
+        form = f"limits {lower:g} to {upper:g}"
+    else:
+        need(*limits, {"value", "sd"}, remedy="Give either value and sd, or lower and upper.")
+        if "sd" in given:
+            fitted = distributions.from_moments(family, value, sd)
+            form = f"mean {value:g}, sd {sd:g}"
+        else:
+            fitted = distributions.from_interval(family, lower, upper)
+            form = f"95% interval {lower:g} to {upper:g}"
+    low, high = (lower, upper) if "lower" in given else fitted.support
+    if "value" in given and not low <= value <= high:
+        raise ImpossibleError(
+            f"the value {value:g} is outside {low:g} to {high:g}", "Check the value and its limits."
+        )
+    return Prior(name, value if "value" in given else fitted.centre, fitted, form)
+
+
+def _off_centre(row: Prior, distribution: Distribution) -> list[str]:
+    """Two parameters cannot honour three numbers: say so when the value is the one that gives."""
+    frozen = distribution.scipy
+    mean, median = frozen.mean(), frozen.median()
+    if min(abs(row.value - mean), abs(row.value - median)) <= 0.25 * frozen.std():
+        return []
+    return [
+        f"{row.place}: the {distribution.family} fitted to the interval has mean {mean:.4g} and "
+        f"median {median:.4g}, not the stated {row.value:g}. To centre it on the stated value, "
+        "give an sd in place of the limits."
+    ]
+
+
+def _with_shares(rows: list[Prior]) -> Iterable[Prior]:
+    """Turn the counts of each Dirichlet group into shares with their marginal distributions."""
+    for row in rows:
+        if not row.group:
+            yield row
+            continue
+        counts = [other.value for other in rows if other.group == row.group]
+        if len(counts) < 2:
+            raise InputError(
+                row.place, f"group '{row.group}' has one member", "Add its other shares."
+            )
+        marginal = Distribution("beta", (row.value, sum(counts) - row.value))
+        given = f"Dirichlet count {row.value:g} in {row.group}"
+        yield replace(row, value=row.value / sum(counts), distribution=marginal, given=given)

@@ -1,0 +1,267 @@
+"""Files to rows of cells: delimited text, Excel, Stata and SPSS."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from calib.errors import InputError, suggest
+
+MAX_BYTES = 1_000_000_000
+_DELIMITERS = ",;\t|"
+
+# A cell is text as it was typed, or a number that the file itself stores as a number.
+Cell = str | float
+Row = tuple[int, Sequence[Cell]]
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """A table's path, with the options that settle an ambiguous file.
+
+    `decimal` is the decimal mark, `encoding` a text encoding such as "cp1251", and `sheet` the
+    name of a workbook's sheet.
+    """
+
+    path: str | Path
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+@dataclass
+class Source:
+    """Numbered rows, and what the file's format says about them."""
+
+    rows: Iterator[Row]
+    delimiter: str | None = None
+    starts_with_header: bool = False
+    holds_numbers: bool = True
+    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def option_hint(option: str, value: str) -> str:
+    """How to give a reading option, wherever the file was named."""
+    return f'{option} = "{value}" beside the file\'s path (--{option} on the command line)'
+
+
+def open_source(file: TableFile) -> Source:
+    """The rows of a file, read as its content and suffix say."""
+    path = Path(file.path)
+    try:
+        _check_size(path, path.stat().st_size)
+        with path.open("rb") as stream:
+            magic = stream.read(8)
+    except OSError as error:
+        raise InputError(
+            str(path), f"cannot read this file ({error.strerror})", "Check the path."
+        ) from None
+    if magic.startswith(b"PK\x03\x04"):
+        return _workbook(path, file.sheet)
+    if magic.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            str(path), "this is an old or encrypted Excel file", "Save it as .xlsx or CSV."
+        )
+    if path.suffix.lower() in (".dta", ".sav", ".zsav"):
+        return _statistical(path, file.encoding)
+    return _delimited(path, file.encoding)
+
+
+def from_frame(frame: pd.DataFrame, first_row: int = 1) -> Source:
+    """A DataFrame as rows, so that it passes the same checks as a file."""
+
+    def rows() -> Iterator[Row]:
+        yield first_row - 1, [str(name) for name in frame.columns]
+        for number, row in enumerate(frame.itertuples(index=False), first_row):
+            yield number, [_cell(value) for value in row]
+
+    return Source(rows(), starts_with_header=True)
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            str(path),
+            f"it holds {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB",
+            "Keep only the rows and columns that the analysis needs.",
+        )
+
+
+def _cell(value: Any) -> Cell:
+    if value is None or value is pd.NA or value != value:
+        return ""
+    if isinstance(value, bool | str):
+        return str(value)
+    if isinstance(value, int) and abs(value) > 2**53:
+        return str(value)
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return str(value)
+
+
+def _encoding(raw: bytes, path: Path, notes: list[str]) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    head = raw[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        if not raw.isascii():
+            raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        # Western text has lone accented letters; whole words of high bytes are another script.
+        if foreign := re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
+            line = raw.count(b"\n", 0, foreign.start()) + 1
+            raise InputError(
+                f"{path}, row {line}",
+                "the text is not UTF-8, and its code page cannot be told from its bytes",
+                f"Save it as 'CSV UTF-8', or set {option_hint('encoding', 'cp1251')}.",
+            ) from None
+        line = raw.count(b"\n", 0, error.start) + 1
+        notes.append(
+            f"row {line} is not UTF-8, so the file was read as Windows-1252; if accented "
+            f"letters look wrong, set {option_hint('encoding', 'cp1250')}"
+        )
+        return "cp1252"
+    return "utf-8"
+
+
+def _delimiter(head: str) -> str:
+    """The delimiter that splits the most lines into the same number of cells."""
+
+    def score(delimiter: str) -> tuple[int, bool]:
+        try:
+            widths = [len(row) for row in csv.reader(io.StringIO(head), delimiter=delimiter)]
+        except csv.Error:
+            return 0, False
+        agreeing = Counter(width for width in widths if width > 1).most_common(1)
+        split = sum(width > 1 for width in widths)
+        # On a tie the commas are decimal marks or prose, inside another delimiter's cells.
+        return (split + agreeing[0][1], delimiter != ",") if agreeing else (0, delimiter == ",")
+
+    return max(_DELIMITERS, key=score)
+
+
+def _delimited(path: Path, encoding: str | None) -> Source:
+    raw = path.read_bytes()
+    notes: list[str] = []
+    encoding = encoding or _encoding(raw, path, notes)
+
+    def unreadable(error: Exception) -> InputError:
+        return InputError(
+            str(path),
+            f"it cannot be read as {encoding} text ({error})",
+            f"Save it as 'CSV UTF-8', or set {option_hint('encoding', 'cp1252')}.",
+        )
+
+    def lines() -> Iterator[str]:
+        try:
+            stream = io.TextIOWrapper(io.BytesIO(raw), encoding=encoding, newline=None)
+            yield stream.readline().removeprefix("\ufeff")
+            yield from (line for line in stream if line.strip() != "\x1a")
+        except (UnicodeError, LookupError) as error:
+            raise unreadable(error) from None
+
+    head = "".join(line for line, _ in zip(lines(), range(50), strict=False))
+    if "\0" in head:
+        raise InputError(str(path), "this is not a text table", "Save it as CSV or .xlsx.")
+    declared = re.match(r'"?sep=(.)"?\n', head)
+    delimiter = declared[1] if declared else _delimiter(head)
+
+    def rows() -> Iterator[Row]:
+        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+        start = 1
+        try:
+            for row in reader:
+                if reader.line_num > start:
+                    _check_quotes(row, delimiter, f"{path}, row {start}")
+                if not (declared and start == 1):
+                    yield start, row
+                start = reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(
+                f"{path}, row {start}", str(error), "Look for a quotation mark left open."
+            ) from None
+
+    return Source(rows(), delimiter, holds_numbers=False, notes=notes)
+
+
+def _check_quotes(row: list[str], delimiter: str, place: str) -> None:
+    """A cell that runs over several lines is fine, unless it has swallowed whole rows."""
+    for cell in row:
+        later = cell.split("\n")[1:]
+        if any(line.count(delimiter) >= max(len(row) - 1, 1) for line in later):
+            raise InputError(
+                place,
+                "a quotation mark opens here and takes in the rows below",
+                "Close it or remove it.",
+            )
+
+
+def _workbook(path: Path, sheet: str | None) -> Source:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _check_size(path, sum(item.file_size for item in archive.infolist()))
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            str(path), f"it is not a readable workbook ({error})", "Save it as .xlsx or CSV."
+        ) from None
+    for page in book.worksheets:
+        page.reset_dimensions()  # Some writers record a wrong size, which would hide rows.
+    filled = [page.title for page in book.worksheets if any(map(any, page.values))]
+    if sheet is None and len(filled) > 1:
+        raise InputError(
+            str(path),
+            f"the workbook has several sheets ({', '.join(filled)})",
+            f"Choose one with {option_hint('sheet', filled[0])}.",
+        )
+    if sheet is not None and sheet not in book.sheetnames:
+        raise InputError(str(path), f"it has no sheet '{sheet}'", suggest(sheet, book.sheetnames))
+    page = book[sheet or (filled or book.sheetnames)[0]]
+    rows = ([_sheet_cell(cell) for cell in row] for row in page.iter_rows(min_row=1))
+    return Source(enumerate(rows, 1))
+
+
+class Percentage(float):
+    """A spreadsheet's number that is shown with a per cent sign."""
+
+
+def _sheet_cell(cell: Any) -> Cell:
+    value = _cell(cell.value)
+    if isinstance(value, float) and "%" in (cell.number_format or ""):
+        return Percentage(value)
+    return value
+
+
+def _statistical(path: Path, encoding: str | None) -> Source:
+    import pyreadstat
+
+    read: Any = pyreadstat.read_dta if path.suffix.lower() == ".dta" else pyreadstat.read_sav
+    try:
+        frame, meta = read(str(path), encoding=encoding)
+    except Exception as error:
+        raise InputError(
+            str(path), f"it cannot be read ({error})", "Export it again, or save it as CSV."
+        ) from None
+    source = from_frame(frame)
+    source.labels = dict(meta.variable_value_labels)
+    if missing := int(frame.isna().sum().sum()):
+        source.notes.append(f"{missing} cells are empty or hold the file's own missing codes")
+    return source

@@ -1,0 +1,339 @@
+"""The one table reader. Cells stay as they were typed until a caller asks for numbers."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from calib.errors import InputError, closest, listing
+from calib.inputs.numbers import MISSING, readings, split_interval
+from calib.inputs.sources import (
+    Cell,
+    Percentage,
+    Row,
+    Source,
+    TableFile,
+    from_frame,
+    open_source,
+    option_hint,
+)
+
+MAX_CELLS = 50_000_000
+_HEAD_ROWS = 50
+_CHUNK_CELLS = 200_000
+_ROW_NAME_HEADERS = ("", "unnamed: 0", "...1")
+_TEXT = np.dtypes.StringDType()
+
+TableLike: TypeAlias = str | Path | TableFile | pd.DataFrame
+
+
+def fold(name: str) -> str:
+    """A header or label without the differences of case and spacing that people do not mean."""
+    return " ".join(name.split()).casefold()
+
+
+@dataclass
+class Column:
+    text: NDArray[Any]
+    stored: NDArray[np.float64] | None  # Numbers that the file holds as numbers; NaN elsewhere.
+
+
+@dataclass
+class Table:
+    """Named columns of cells that remember where they came from."""
+
+    name: str
+    columns: dict[str, Column]
+    row_numbers: NDArray[np.int64]
+    row_names: Column | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def place(self, row: int, column: str | None = None) -> str:
+        """Where a cell is, as the user's editor numbers it."""
+        return f"{self.name}, row {self.row_numbers[row]}" + (
+            f", column '{column}'" if column else ""
+        )
+
+    def note(self, message: str) -> None:
+        """Record how something was understood."""
+        if (line := f"{self.name}: {message}.") not in self.notes:
+            self.notes.append(line)
+
+    def standardise(self, known: Mapping[str, Sequence[str]], required: Iterable[str]) -> None:
+        """Rename columns to the `known` names (each with its aliases), and account for the rest."""
+        meaning = {alias: name for name, aliases in known.items() for alias in (name, *aliases)}
+        renamed: dict[str, Column] = {}
+        headers = {meaning.get(fold(header)) for header in self.columns}
+        for header, column in self.columns.items():
+            name = meaning.get(fold(header))
+            near = None if name else closest(header, set(known) - headers, cutoff=0.75)
+            if near:
+                raise InputError(self.name, f"unknown column '{header}'", f"Did you mean '{near}'?")
+            if name in renamed:
+                raise InputError(self.name, f"two columns both mean '{name}'", "Remove one.")
+            if name:
+                renamed[name] = column
+            else:
+                self.note(f"column '{header}' is not used")
+        for name in required:
+            if name not in renamed:
+                raise InputError(
+                    self.name,
+                    f"there is no '{name}' column among {listing(self.columns)}",
+                    f"Give the table a header row with these names: {listing(known)}.",
+                )
+        self.labels = {meaning.get(fold(name), name): v for name, v in self.labels.items()}
+        self.columns = renamed
+
+    def text(self, column: str) -> list[str]:
+        """A column as text, with value labels in place of their codes. Empty if it is absent."""
+        if column not in self.columns:
+            return [""] * len(self)
+        cells, labels = self.columns[column], self.labels.get(column, {})
+        codes = cells.text if cells.stored is None or not labels else cells.stored
+        return [labels.get(code, text) for code, text in zip(codes, cells.text, strict=True)]
+
+    def numbers(self, column: str, *, missing: bool = False) -> NDArray[np.float64]:
+        """A column as finite numbers. With `missing`, empty cells and an absent column are NaN."""
+        if missing and column not in self.columns:
+            return np.full(len(self), np.nan)
+        cells = self.columns[column]
+        values = self._plain_numbers(cells)
+        for row in np.flatnonzero(~np.isfinite(values)):
+            values[row] = self.number(cells.text[row], int(row), column)
+            if np.isnan(values[row]) and not missing:
+                raise InputError(
+                    self.place(int(row), column),
+                    "the value is missing",
+                    "Fill it in, or remove the row.",
+                )
+        return values
+
+    def estimates(self) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+        """The `value`, `lower` and `upper` columns, where a value may be `0.88 (0.84-0.92)`."""
+        lower, upper = self.numbers("lower", missing=True), self.numbers("upper", missing=True)
+        value = np.full(len(self), np.nan)
+        if "value" in self.columns:
+            value = self._plain_numbers(self.columns["value"])
+        for row, text in enumerate(self.text("value")):
+            if np.isfinite(value[row]):
+                continue
+            if not (parts := split_interval(text)):
+                value[row] = self.number(text, row, "value")
+            elif np.isnan(lower[row]) and np.isnan(upper[row]):
+                value[row], lower[row], upper[row] = (self.number(p, row, "value") for p in parts)
+            else:
+                raise InputError(
+                    self.place(row, "value"),
+                    f"'{text}' gives limits, and so do the lower and upper columns",
+                    "Give them once.",
+                )
+        return value, lower, upper
+
+    def number(self, text: str, row: int, column: str) -> float:
+        """One cell's number under the file's decimal mark; NaN if it is missing."""
+        if text.casefold() in MISSING:
+            return np.nan
+        place, meanings = self.place(row, column), readings(text)
+        if not meanings or not np.isfinite(list(meanings.values())).all():
+            raise InputError(place, f"'{text}' is not a finite number", "Write it like 1234.5.")
+        if len(meanings) == 2 and meanings["."] == meanings[","]:
+            return meanings["."]
+        mark, evidence = self._decimal_mark
+        if mark is None and "," not in text and self.delimiter != ";":
+            mark = "."
+        if mark is None:
+            raise InputError(
+                place,
+                f"'{text}' could be {meanings['.']:g} or {meanings[',']:g}",
+                f'Say which is the decimal mark: set {option_hint("decimal", ".")}, or ",".',
+            )
+        if mark not in meanings:
+            raise InputError(
+                place,
+                f"'{text}' does not use '{mark}' as its decimal mark, as {evidence} does",
+                "Use one decimal mark throughout the file.",
+            )
+        if "," in text or mark == ",":
+            self.note(f"'{mark}' is the decimal mark, as {evidence} shows")
+        if "%" in text:
+            self.note(f"percentages in column '{column}' were divided by 100")
+        return meanings[mark]
+
+    def _plain_numbers(self, cells: Column) -> NDArray[np.float64]:
+        """The cells that need no interpretation; NaN for those that do."""
+        if cells.stored is not None:
+            return cells.stored.copy()
+        if self._point_is_decimal and not (np.strings.find(cells.text, "_") >= 0).any():
+            try:
+                return np.where(cells.text == "", "nan", cells.text).astype(np.float64)
+            except ValueError:
+                pass  # Some cell needs a closer look, which names it if it is wrong.
+        return np.full(len(self), np.nan)
+
+    @cached_property
+    def _point_is_decimal(self) -> bool:
+        mark = self._decimal_mark[0]
+        return mark == "." or (mark is None and self.delimiter != ";")
+
+    @cached_property
+    def _decimal_mark(self) -> tuple[str | None, str]:
+        """The file's decimal mark, from the first cell that can be read only one way."""
+        if self.decimal:
+            return self.decimal, "the decimal option"
+        for name, cells in self.columns.items():
+            if name in ("source", "label", "name", "output", "group"):
+                continue
+            marked = (np.strings.find(cells.text, ".") >= 0) | (
+                np.strings.find(cells.text, ",") >= 0
+            )
+            if cells.stored is not None:
+                marked &= np.isnan(cells.stored)
+            for row in np.flatnonzero(marked)[:10_000]:
+                text = cells.text[row]
+                for part in split_interval(text) or (text,):
+                    if len(meanings := readings(part)) == 1:
+                        return next(iter(meanings)), f"'{text}' in row {self.row_numbers[row]}"
+        return None, ""
+
+
+def read_table(table: TableLike) -> Table:
+    """Read a file or a DataFrame, whatever its encoding, delimiter and decoration."""
+    if isinstance(table, pd.DataFrame):
+        return _assemble("the DataFrame", from_frame(table, first_row=0), None)
+    file = table if isinstance(table, TableFile) else TableFile(table)
+    return _assemble(str(file.path), open_source(file), file.decimal)
+
+
+def _filled(cells: Sequence[Cell]) -> int:
+    return sum(not isinstance(cell, str) or bool(cell.strip()) for cell in cells)
+
+
+def _is_numeric(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(readings(cell) or split_interval(cell))
+
+
+def _header_position(head: list[Row]) -> int:
+    """The header is the last full row of words above the data; titles have fewer cells."""
+    counts = [_filled(cells) for _, cells in head]
+    widest = max(counts)
+    data = next((i for i, (_, cells) in enumerate(head) if any(map(_is_numeric, cells))), 0)
+    above = counts[:data]
+    if above and max(above) >= max(min(2, widest), (widest + 1) // 2):
+        return above.index(max(above)) if widest > 1 else data - 1
+    return next(i for i, count in enumerate(counts) if count >= max(min(2, widest), widest - 1))
+
+
+def _as_text(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, Percentage):
+        return f"{cell * 100:.15g}%"
+    return repr(cell).removesuffix(".0")
+
+
+def _column(cells: Sequence[Any], holds_numbers: bool) -> Column:
+    if not holds_numbers:
+        return Column(np.strings.strip(np.array(cells, dtype=_TEXT)), None)
+    stored = np.array([np.nan if isinstance(cell, str) else cell for cell in cells])
+    return Column(np.array([_as_text(cell) for cell in cells], dtype=_TEXT), stored)
+
+
+def _body(name: str, rows: Iterator[Row], width: int, holds_numbers: bool) -> tuple[Any, Any]:
+    """Columns of the data rows, built a chunk at a time to keep large files small in memory."""
+    numbers: list[int] = []
+    chunks: list[list[Column]] = [[] for _ in range(width)]
+    while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
+        if (len(numbers) + len(chunk)) * width > MAX_CELLS:
+            raise InputError(
+                name, f"it has more than {MAX_CELLS:,} cells", "Keep only what the analysis needs."
+            )
+        for number, cells in chunk:
+            if len(cells) > width and _filled(cells[width:]):
+                raise InputError(
+                    f"{name}, row {number}",
+                    "it has more cells than the header has names",
+                    "Put quotation marks around any cell that contains the delimiter.",
+                )
+        numbers += [number for number, _ in chunk]
+        padded = (c if len(c) == width else [*c, *[""] * width][:width] for _, c in chunk)
+        for parts, cells in zip(chunks, zip(*padded, strict=True), strict=True):
+            parts.append(_column(cells, holds_numbers))
+    if not numbers:
+        raise InputError(name, "the table has a header but no rows", "Add at least one row.")
+    columns = []
+    while chunks:
+        parts = chunks.pop(0)
+        stored = [part.stored for part in parts if part.stored is not None]
+        text = np.concatenate([part.text for part in parts])
+        columns.append(Column(text, np.concatenate(stored) if stored else None))
+    return np.array(numbers), columns
+
+
+def _has_unheaded_row_names(header: list[str], body: list[Row]) -> bool:
+    """R's write.table gives the row names no header. A stray decimal comma looks similar."""
+    firsts = [_as_text(cells[0]) for _, cells in body]
+    return (
+        bool(body)
+        and all(len(cells) == len(header) + 1 and _filled(cells[-1:]) for _, cells in body[:1])
+        and all(len(cells) == len(header) + 1 for _, cells in body)
+        and firsts == [str(i) for i in range(1, len(body) + 1)]
+    )
+
+
+def _assemble(name: str, source: Source, decimal: str | None) -> Table:
+    rows = (
+        row
+        for row in source.rows
+        if source.starts_with_header or any(cell != "" and str(cell).strip() for cell in row[1])
+    )
+    head = list(itertools.islice(rows, _HEAD_ROWS))
+    if not head or not head[0][1]:
+        raise InputError(name, "the table is empty", "Give it a header row and data.")
+    position = 0 if source.starts_with_header else _header_position(head)
+    header_row, header_cells = head[position]
+    header = [" ".join(_as_text(cell).split()) for cell in header_cells]
+    if any(re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", cell) for cell in header):
+        raise InputError(
+            f"{name}, row {header_row}",
+            "this row holds numbers where the column names should be",
+            "Add a header row.",
+        )
+    body = head[position + 1 :]
+    if _has_unheaded_row_names(header, body):
+        header.insert(0, "")
+    numbers, columns = _body(name, itertools.chain(body, rows), len(header), source.holds_numbers)
+    table = Table(name, {}, numbers, None, source.delimiter, decimal, source.labels)
+    for note in source.notes:
+        table.note(note)
+    if position:
+        table.note(f"row {header_row} is the header; the text above it was read as a title")
+    seen: set[str] = set()
+    for index, (title, column) in enumerate(zip(header, columns, strict=True)):
+        if not title and not (column.text != "").any():
+            continue
+        if not table.columns and table.row_names is None and fold(title) in _ROW_NAME_HEADERS:
+            table.row_names = column
+            table.note("the first column has no name and was read as row names")
+        elif not title or fold(title) in seen:
+            cause = f"two columns are called '{title}'" if title else "it has data but no name"
+            raise InputError(
+                f"{name}, row {header_row}, column {index + 1}", cause, "Give it a name of its own."
+            )
+        else:
+            table.columns[title] = column
+            seen.add(fold(title))
+    return table
