@@ -1,0 +1,1 @@
+"""Models, and the ways to run them on a batch of parameter sets."""

@@ -1,0 +1,1 @@
+"""Compartment models: declared with arithmetic, compiled to a numba kernel."""

@@ -1,0 +1,263 @@
+"""The compartment model that users declare."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import listing, suggest
+from calib.inputs.keys import Key
+from calib.simulate.compartments.expression import (
+    Expression,
+    Node,
+    Stratum,
+    cells_of,
+    joint_strata,
+    lift,
+    refuse,
+    walk,
+)
+from calib.simulate.compartments.solver import Solver
+from calib.simulate.compartments.system import Event, System, Transfer
+from calib.simulate.protocol import Batch, Runs
+
+_MOST_PERIODS = 100_000
+
+
+class _ParameterNames:
+    """`p.beta` or `p["beta"]` is the parameter of that name in the priors."""
+
+    def __getitem__(self, name: str) -> Expression:
+        return Expression.of(Node("parameter", value=name))
+
+    def __getattr__(self, name: str) -> Expression:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class CompartmentModel:
+    """Ordinary differential equations, declared as states and the flows between them.
+
+    The model runs from `start` to `end` and reports `every` so many units of time. Its step is
+    halved until each output's relative error is estimated to be below `tolerance`.
+
+    `parameters` gives the model's inputs by name, and `time` is the current time.
+    """
+
+    def __init__(
+        self, start: float, end: float, *, every: float = 1.0, tolerance: float = 1e-6
+    ) -> None:
+        periods = (end - start) / every if every > 0 else 0
+        if not 0.5 < periods <= _MOST_PERIODS or not math.isclose(periods, round(periods)):
+            raise refuse(
+                f"{start:g} to {end:g} is not from 1 to {_MOST_PERIODS:,} periods of {every:g}",
+                "Choose start, end and every so that a whole number of periods fits.",
+            )
+        if not 1e-12 <= tolerance <= 1e-2:
+            raise refuse(f"the tolerance is {tolerance:g}", "Choose one from 1e-12 to 0.01.")
+        self.parameters = _ParameterNames()
+        self.time = Expression.of(Node("time"))
+        self._times = tuple(np.linspace(start, end, round(periods) + 1).tolist())
+        self._tolerance = tolerance
+        self._strata: list[Stratum] = []
+        self._states: dict[Node, str] = {}
+        self._initial: dict[int, Node] = {}
+        self._flows: list[Transfer] = []
+        self._events: list[Event] = []
+        self._outputs: dict[str, Node] = {}
+        self._solvers: dict[tuple[Any, ...], Solver] = {}
+
+    def stratum(self, name: str, labels: Sequence[str]) -> Stratum:
+        """Declare a way to split people, such as `stratum("age", ["child", "adult"])`."""
+        taken = [label for stratum in self._strata for label in stratum] + list(labels)
+        if isinstance(labels, str) or not labels or not all(isinstance(x, str) for x in labels):
+            raise refuse(f"stratum '{name}' needs a list of labels", "Give them as text.")
+        if len(set(taken)) < len(taken) or any(s.name == name for s in self._strata):
+            raise refuse(f"stratum '{name}' repeats a name or label", "Make each one unique.")
+        self._strata.append(Stratum(name, tuple(labels)))
+        return self._strata[-1]
+
+    def state(
+        self, name: str, initial: Any = 0.0, *, by: Stratum | Sequence[Stratum] = ()
+    ) -> Expression:
+        """Declare a state and its size at the start, in each of the strata that split it."""
+        strata, size = (by,) if isinstance(by, Stratum) else tuple(by), lift(initial)
+        self._check(size, f"the initial size of {name}", forbidden=("state", "integral"))
+        if extra := [s.name for s in size.strata if s not in strata]:
+            raise refuse(
+                f"the initial size of {name} is split by {listing(extra)}, but {name} is not",
+                "Name those strata in by=.",
+            )
+
+        def declare(at: Mapping[str, str]) -> Node:
+            label, start = _labelled(name, at), size.cell(at)
+            if label in self._states.values():
+                raise refuse(f"state {label} is declared twice", "Give each its own name.")
+            if start.op == "constant" and start.value < 0:
+                raise refuse(f"state {label} starts at {start.value:g}", "Give zero or more.")
+            node = Node("state", value=len(self._states))
+            self._states[node], self._initial[node.value] = label, start
+            return node
+
+        return Expression.build(strata, declare)
+
+    def flow(
+        self,
+        source: Expression | None,
+        target: Expression | None,
+        *,
+        rate: Any = None,
+        amount: Any = None,
+    ) -> Expression:
+        """Move people at a `rate` per person, or an `amount` in all, per unit of time.
+
+        None is outside the population, for births and deaths. Returns the flow, for outputs.
+        """
+        moved, transfers = self._transfers(source, target, "rate", rate, amount)
+        self._flows += transfers
+        return moved
+
+    def event(
+        self,
+        source: Expression | None,
+        target: Expression | None,
+        *,
+        at: float,
+        share: Any = None,
+        amount: Any = None,
+    ) -> None:
+        """At one instant, move a `share` of the source or an `amount` of people.
+
+        Events at the same time happen in the order declared, and before that time's outputs.
+        """
+        if isinstance(at, Expression) or not self._times[0] <= at <= self._times[-1]:
+            raise refuse(
+                "an event's time must be a number between the start and the end",
+                f"Choose one from {self._times[0]:g} to {self._times[-1]:g}.",
+            )
+        _, transfers = self._transfers(source, target, "share", share, amount)
+        self._events.append(Event(float(at), tuple(transfers)))
+
+    def integral(self, quantity: Any) -> Expression:
+        """The integral over each reporting period: a flow's count, or a state's person-time.
+
+        An output made from integrals is labelled by its period's start, so that 2020 means
+        2020.0 to 2021.0.
+        """
+        inner = lift(quantity)
+        self._check(inner, "an integral", forbidden=("integral",))
+        return Expression.build(inner.strata, lambda at: Node("integral", value=inner.cell(at)))
+
+    def output(self, name: str, quantity: Any) -> None:
+        """Report a quantity at each reporting time. One that is split gives `name[label]`."""
+        value = lift(quantity)
+        if any(node.op == "integral" for node in walk(value.cells.values())):
+            self._check(value, f"output '{name}', being over a period,", ("state", "time"))
+        self._check(value, f"output '{name}'", forbidden=())
+        for at in cells_of(value.strata):
+            if _labelled(name, at) in self._outputs:
+                raise refuse(f"output '{name}' is declared twice", "Give each its own name.")
+            self._outputs[_labelled(name, at)] = value.cell(at)
+
+    def _check(self, quantity: Expression, what: str, forbidden: Sequence[str]) -> None:
+        for node in walk(quantity.cells.values()):
+            if node.op in forbidden:
+                raise refuse(
+                    f"{what} cannot depend on {'an' if node.op == 'integral' else 'a'} {node.op}",
+                    "Initial sizes use parameters; only outputs use integrals; and within such "
+                    "an output every state goes inside model.integral().",
+                )
+            if node.op == "state" and node not in self._states:
+                raise refuse(f"{what} uses a state of another model", "Declare it in this one.")
+
+    def _transfers(
+        self, source: Any, target: Any, per_person: str, each: Any, amount: Any
+    ) -> tuple[Expression, list[Transfer]]:
+        ends = [end for end in (source, target) if end is not None]
+        if not ends or not all(
+            isinstance(end, Expression) and all(node in self._states for node in end.cells.values())
+            for end in ends
+        ):
+            raise refuse(
+                "people move between this model's states, or to or from None",
+                "Give a state, or a part of one such as S['adult'], at each end.",
+            )
+        if (each is None) == (amount is None) or (source is None and amount is None):
+            raise refuse(
+                f"a move needs either {per_person}= or amount=",
+                "Give one of them; a move from None needs amount=.",
+            )
+        moved = lift(amount) if each is None else lift(each) * source
+        self._check(moved, "a flow or event", forbidden=("integral",))
+        strata = joint_strata([*ends, moved])
+        for stratum in strata:
+            # Otherwise the whole amount would move once for each label, which nobody means.
+            if stratum not in lift(amount if each is None else each).strata and (
+                each is None or stratum not in source.strata
+            ):
+                raise refuse(
+                    f"it is not said how this move is shared out by '{stratum.name}'",
+                    f"Pick one part, as in S['{stratum.labels[0]}'], or multiply by "
+                    f"{stratum.name}.each([...]).",
+                )
+
+        def index(end: Expression | None, at: Mapping[str, str]) -> int | None:
+            return None if end is None else int(end.cell(at).value)
+
+        return moved, [
+            Transfer(index(source, at), index(target, at), moved.cell(at))
+            for at in cells_of(strata)
+        ]
+
+    def _system(self) -> System:
+        if not self._outputs:
+            raise refuse("it has no outputs", "Declare one with model.output(name, quantity).")
+        return System(
+            tuple(self._states.values()),
+            tuple(self._initial.values()),
+            tuple(self._flows),
+            tuple(self._events),
+            dict(self._outputs),
+            self._times,
+        )
+
+    def prepare(self, wanted: Sequence[Key] | None) -> tuple[Solver, tuple[Key, ...]]:
+        """For the engine: a solver for just these outputs, and the keys of them that exist."""
+        names = {name for name, _ in wanted or ()} & set(self._outputs) or set(self._outputs)
+        # Declarations only accumulate, so their counts tell whether a kernel is still current.
+        version = (len(self._states), len(self._flows), len(self._events), *sorted(names))
+        if version not in self._solvers:
+            outputs = {name: node for name, node in self._outputs.items() if name in names}
+            system = replace(self._system(), outputs=outputs)
+            self._solvers[version] = Solver(system, self._tolerance)
+        solver = self._solvers[version]
+        known = solver.system.places
+        return solver, tuple(key for key in wanted or () if key in known) or tuple(known)
+
+    def run_batch(self, batch: Batch, threads: int = 1) -> Runs:
+        """For the engine: checked runs. Users call `calib.run_model`."""
+        solver, keys = self.prepare(batch.wanted)
+        columns = in_order(solver, batch.parameters)
+        matrix: NDArray[np.float64] = np.empty((len(batch), len(columns)))
+        for i, column in enumerate(columns):
+            matrix[:, i] = column
+        return solver.solve(matrix, keys, threads)[0]
+
+
+def in_order(solver: Solver, parameters: Mapping[str, Any]) -> list[Any]:
+    """The values that the kernel takes, in its order."""
+    for name in itertools.filterfalse(parameters.__contains__, solver.system.parameters):
+        raise refuse(
+            f"it uses the parameter '{name}', which has no value",
+            f"Add it to the priors. {suggest(name, parameters)}",
+        )
+    return [parameters[name] for name in solver.system.parameters]
+
+
+def _labelled(name: str, at: Mapping[str, str]) -> str:
+    return f"{name}[{', '.join(at.values())}]" if at else name

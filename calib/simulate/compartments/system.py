@@ -1,0 +1,139 @@
+"""A declared model as plain data, and the times at which a solver must stop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.inputs.keys import Key, key_at
+from calib.simulate.compartments.expression import KINKS, Node, walk
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """People moving between states, given by index. None is outside the population."""
+
+    source: int | None
+    target: int | None
+    amount: Node
+
+
+@dataclass(frozen=True)
+class Event:
+    time: float
+    transfers: tuple[Transfer, ...]
+
+
+@dataclass(frozen=True)
+class Stops:
+    """Where integration pauses: reporting times, events, and known jumps in a rate.
+
+    `report` is the index of the reporting time at each stop, or -1. `events` is (stops, events)
+    and says which happen there. `share` is each gap's length in reporting periods.
+    """
+
+    times: NDArray[np.float64]
+    report: NDArray[np.int64]
+    events: NDArray[np.bool_]
+    share: NDArray[np.float64]
+
+    def steps(self, per_period: int) -> NDArray[np.int64]:
+        """Steps in each gap. Doubling `per_period` halves every step, in short gaps too."""
+        return np.maximum(np.ceil(2 * self.share - 1e-9), 1).astype(np.int64) * (per_period // 2)
+
+
+@dataclass(frozen=True)
+class System:
+    states: tuple[str, ...]
+    initial: tuple[Node, ...]
+    flows: tuple[Transfer, ...]
+    events: tuple[Event, ...]
+    outputs: Mapping[str, Node]
+    times: tuple[float, ...]
+
+    @cached_property
+    def integrals(self) -> list[Node]:
+        """The integral leaves that the outputs use. Each holds its integrand as `value`."""
+        return [node for node in walk(self.outputs.values()) if node.op == "integral"]
+
+    @cached_property
+    def rates(self) -> list[Node]:
+        return [flow.amount for flow in self.flows] + [node.value for node in self.integrals]
+
+    @cached_property
+    def roots(self) -> list[Node]:
+        moves = [move.amount for event in self.events for move in event.transfers]
+        return [*self.initial, *self.rates, *moves, *self.outputs.values()]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        return sorted({node.value for node in walk(self.roots) if node.op == "parameter"})
+
+    @cached_property
+    def places(self) -> dict[Key, tuple[int, int]]:
+        """For each key, the reporting time at which it is known and the output's position.
+
+        An integral over a period is labelled by the period's start but known at its end.
+        """
+        places = {}
+        for position, (name, node) in enumerate(self.outputs.items()):
+            lag = int(any(part.op == "integral" for part in walk([node])))
+            for report in range(lag, len(self.times)):
+                places[key_at(name, self.times[report - lag])] = report, position
+        return places
+
+    def locate(self, keys: Sequence[Key]) -> tuple[Stops, NDArray[np.int64]]:
+        """The stops needed for these keys, and where each lies in a flattened run."""
+        report, position = np.array([self.places[key] for key in keys]).T
+        return self._stops(int(report.max())), report * len(self.outputs) + position
+
+    def _stops(self, last_report: int) -> Stops:
+        reports = self.times[: last_report + 1]
+        extra = {event.time for event in self.events} | self._jumps
+        # A reporting time that differs only by rounding is the same stop.
+        rounded = {key_at("", t): t for t in (*reports, *extra)} | {key_at("", t): t for t in extra}
+        first, last = (rounded[key_at("", t)] for t in (reports[0], reports[-1]))
+        times = np.array(sorted(t for t in rounded.values() if first <= t <= last))
+        index = {rounded[key_at("", t)]: i for i, t in enumerate(reports)}
+        events = [[key_at("", e.time) == key_at("", t) for e in self.events] for t in times]
+        period = np.diff(self.times)[np.searchsorted(self.times, (times[1:] + times[:-1]) / 2) - 1]
+        return Stops(
+            times,
+            np.array([index.get(t, -1) for t in times]),
+            np.array(events, dtype=bool).reshape(len(times), len(self.events)),
+            np.diff(times) / period,
+        )
+
+    @cached_property
+    def _jumps(self) -> set[float]:
+        """The fixed times at which a rate jumps or bends: where a comparison on time turns."""
+        lines: dict[Node, tuple[float, float]] = {}  # slope and intercept, for nodes linear in time
+        jumps = set()
+        for node in walk(self.rates):
+            parts = [lines[arg] for arg in node.args if arg in lines]
+            if node.op in ("time", "constant"):
+                lines[node] = (1.0, 0.0) if node.op == "time" else (0.0, node.value)
+            elif len(parts) != 2 or len(node.args) != 2:
+                continue
+            elif node.op in KINKS:
+                (a, b), (c, d) = parts
+                if a != c:
+                    jumps.add((d - b) / (a - c))
+                if node.op in ("minimum", "maximum") and (a == 0) != (c == 0):
+                    lines[node] = parts[0] if a else parts[1]  # So that a clip shows both ends.
+            elif line := _linear(node.op, *parts[0], *parts[1]):
+                lines[node] = line
+        return jumps
+
+
+def _linear(op: str, a: float, b: float, c: float, d: float) -> tuple[float, float] | None:
+    """The line `(a t + b) op (c t + d)`, if it is one."""
+    if op in ("add", "subtract"):
+        return (a + c, b + d) if op == "add" else (a - c, b - d)
+    if op == "multiply" and a * c == 0:
+        return a * d + b * c, b * d
+    if op == "divide" and c == 0 and d != 0:
+        return a / d, b / d
+    return None

@@ -1,0 +1,76 @@
+"""A model with its priors and targets: a function from free coordinates to target outputs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.inputs.keys import Key
+from calib.inputs.priors import Priors
+from calib.inputs.targets import Targets
+from calib.simulate.protocol import Batch, Runs
+from calib.simulate.runner import Runner
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """A way to run the model. Each setting is a number, or the name of another parameter."""
+
+    name: str | None = None
+    settings: Mapping[str, float | str] = field(default_factory=dict)
+
+    def apply(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        chosen = {k: values[v] if isinstance(v, str) else v for k, v in self.settings.items()}
+        return {**values, **chosen}
+
+    def batch(
+        self,
+        values: Mapping[str, Any],
+        seeds: NDArray[np.int64],
+        wanted: tuple[Key, ...] | None = None,
+    ) -> Batch:
+        """Runs of this strategy. Each value is a number, or an array as long as `seeds`."""
+        columns = {
+            name: np.broadcast_to(np.asarray(value, dtype=float), seeds.shape)
+            for name, value in self.apply(values).items()
+        }
+        return Batch(columns, seeds, self.name, wanted)
+
+
+@dataclass(frozen=True)
+class KnownRuns:
+    """Runs already made: free coordinates, and targeted outputs that are NaN where a run failed.
+
+    `from_prior` marks the runs that are a fair sample of the prior.
+    """
+
+    points: NDArray[np.float64]
+    outputs: NDArray[np.float64]
+    from_prior: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`constants` are further inputs of the model that are not calibrated."""
+
+    runner: Runner
+    priors: Priors
+    targets: Targets
+    constants: Mapping[str, float] = field(default_factory=dict)
+    strategy: Strategy = field(default_factory=Strategy)
+
+    def _values(self, coordinates: Iterable[Any]) -> dict[str, Any]:
+        return {**self.constants, **self.priors.base_case, **self.priors.named(coordinates)}
+
+    def parameters(self, coordinates: Iterable[Any]) -> dict[str, Any]:
+        """Every input of the model, from one array or tensor for each free coordinate."""
+        return self.strategy.apply(self._values(coordinates))
+
+    def evaluate(
+        self, points: NDArray[np.float64], seeds: NDArray[np.int64], description: str = ""
+    ) -> Runs:
+        """The targeted outputs at `points` (sets, free coordinates). A failed run is NaN."""
+        batch = self.strategy.batch(self._values(points.T), seeds, self.targets.keys)
+        return self.runner.run(batch, description).select(self.targets.keys)
