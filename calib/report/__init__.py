@@ -1,0 +1,1 @@
+"""Figures, tables and pages. Draws what it is given and computes no statistics."""

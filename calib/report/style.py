@@ -1,0 +1,103 @@
+"""One look for every figure: safe for colour-blind readers, and in greyscale."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib import ticker
+from matplotlib.figure import Figure as Canvas
+
+from calib.report.blocks import DOUBLE_COLUMN, Figure
+
+# The palette of Okabe and Ito (2008), without its pale yellow.
+BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
+PURPLE, ORANGE, SKY = "#CC79A7", "#E69F00", "#56B4E9"
+INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
+
+_COLOURS = (INK, BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
+_DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
+_MARKERS = "osD^vPX*"
+_SETTINGS: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.4,
+    "text.parse_math": False,  # A user's $ is a dollar.
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "calib",
+}
+
+
+def look(position: int) -> dict[str, Any]:
+    """The colour, dashes and marker of the strategy at this position in the study's list."""
+    return {
+        "color": _COLOURS[position % len(_COLOURS)],
+        "linestyle": _DASHES[position % len(_DASHES)],
+        "marker": _MARKERS[position % len(_MARKERS)],
+    }
+
+
+def grid(count: int, columns: int, row_height: float) -> dict[str, Any]:
+    """The `panels` and `size` of a Figure with this many small panels."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    return {"panels": (rows, columns), "size": (DOUBLE_COLUMN, rows * row_height + 0.4)}
+
+
+def panels(axes: Any, count: int) -> list[Any]:
+    """The first `count` panels. The rest are hidden."""
+    for unused in axes.flat[count:]:
+        unused.set_visible(False)
+    return list(axes.flat[:count])
+
+
+def plain_ticks(axis: Any, most: int = 5) -> None:
+    """Ticks such as 120,000 and 2.5M. Every log axis needs this, since math text is off."""
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_formatter(ticker.FuncFormatter(_tick))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _tick(value: float, position: int) -> str:
+    size, suffix = next(
+        ((s, x) for s, x in ((1e9, "bn"), (1e6, "M")) if abs(value) >= s), (1.0, "")
+    )
+    return f"{value / size + 0.0:,.8g}{suffix}".replace("-", "\u2212")
+
+
+def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], columns: int = 4) -> None:
+    """A legend above the panels. Names are passed outright, or a leading _ would hide one."""
+    names = [wrap(name, 110 // min(columns, len(names))) for name in names]
+    if ax.figure.get_layout_engine() is None:  # The user's own axes, with no room made above.
+        ax.legend(handles, names)
+    else:
+        ax.figure.legend(handles, names, loc="outside upper center", ncols=columns)
+
+
+def wrap(text: str, width: int) -> str:
+    return textwrap.fill(text, width, max_lines=3, placeholder="\u2026")
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context():
+        mpl.rcdefaults()
+        mpl.rcParams.update(_SETTINGS)
+        yield
+
+
+def render(figure: Figure) -> Canvas:
+    """Draw on a new canvas. Call this, and save the canvas, inside `styled()`."""
+    canvas = Canvas(figsize=figure.size, layout="constrained")
+    axes = canvas.subplots(*figure.panels, squeeze=False) if figure.panels else canvas.subplots()
+    figure.draw(axes)
+    return canvas

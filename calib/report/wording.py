@@ -1,0 +1,63 @@
+"""Numbers and names as a reader wants them."""
+
+import math
+from collections.abc import Iterable
+
+from calib.findings import Findings
+
+_MAGNITUDES = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
+
+
+def number(value: float, digits: int = 3, *, error: float | None = None) -> str:
+    """To `digits` significant figures, or to the first digit of its Monte Carlo `error`."""
+    if math.isnan(value):
+        return ""
+    if value == 0 or math.isinf(value):
+        return _signed(f"{value + 0.0:g}")
+    magnitude = math.floor(math.log10(abs(value)))
+    if error is not None and 0 < error < math.inf:
+        digits = min(max(magnitude - math.floor(math.log10(error)) + 1, 2), 6)
+    rounded = float(f"{value:.{digits}g}")
+    magnitude = math.floor(math.log10(abs(rounded)))
+    if not -6 <= magnitude < 15:
+        return _signed(f"{rounded:.{digits - 1}e}")
+    size, word = next(((s, f" {w}") for s, w in _MAGNITUDES if abs(rounded) >= s), (1.0, ""))
+    decimals = max(digits - 1 - magnitude + round(math.log10(size)), 0)
+    return _signed(f"{rounded / size:,.{decimals}f}{word}")
+
+
+def exact(value: float) -> str:
+    """A number that somebody chose, such as a threshold or a count: not rounded."""
+    return "" if math.isnan(value) else _signed(f"{value + 0.0:,.12g}")
+
+
+def interval(centre: float, lower: float, upper: float, digits: int = 3) -> str:
+    if math.isnan(lower):
+        return number(centre, digits)
+    return f"{number(centre, digits)} ({number(lower, digits)} to {number(upper, digits)})"
+
+
+def percent(share: float) -> str:
+    """Never 0% or 100% unless it is exactly that."""
+    if math.isnan(share):
+        return ""
+    if 0.999 < share < 1:
+        return "over 99.9%"
+    if 0 < share < 0.095:
+        return f"{number(100 * share, 2)}%"
+    return f"{100 * share:.1f}%" if 0.99 < share < 1 else f"{100 * share:.0f}%"
+
+
+def series(words: Iterable[str]) -> str:
+    """`a, b and c`."""
+    *first, last = list(words) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def label(findings: Findings, name: str) -> str:
+    """The readable name of a parameter or output, where the study gave one."""
+    return str(findings.facts.get("labels", {}).get(name) or name)
+
+
+def _signed(text: str) -> str:
+    return text.replace("-", "\u2212")
