@@ -78,13 +78,15 @@ class Runs:
 
 def gather(outcomes: Sequence[Outcome]) -> Runs:
     """Single runs as one table, matched by key whatever order each reported them in."""
+    failures = {row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.failure}
+    if outcomes and all(outcome.keys == outcomes[0].keys for outcome in outcomes):
+        return Runs(outcomes[0].keys, np.array([o.values for o in outcomes]), failures)
     layouts = dict.fromkeys(outcome.keys for outcome in outcomes)
     column = {key: i for i, key in enumerate(dict.fromkeys(k for ks in layouts for k in ks))}
     places = {keys: np.array([column[key] for key in keys], dtype=int) for keys in layouts}
     values = np.full((len(outcomes), len(column)), np.nan)
     for row, outcome in enumerate(outcomes):
         values[row, places[outcome.keys]] = outcome.values
-    failures = {row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.failure}
     return Runs(tuple(column), values, failures)
 
 
@@ -106,6 +108,10 @@ class BlackBox(Protocol):
     @property
     def takes_seed(self) -> bool:
         """Whether it asks for a random stream."""
+
+    @property
+    def takes_strategy(self) -> bool:
+        """Whether it can be told a strategy's name."""
 
     def run_each(self, batch: Batch) -> list[Outcome]: ...
 
