@@ -1,0 +1,172 @@
+"""Acceptability, expected loss and EVPI at many thresholds, with no draws x thresholds array.
+
+Net benefit is a line in the threshold, so within one draw a strategy is best on one interval of
+thresholds. Adding each interval at its two ends, and summing along the grid, gives every curve.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.decision.precision import ROUNDING, Batches, Floats
+
+Indices = NDArray[np.intp]
+_CHUNK_CELLS = 30_000  # Strategies x draws at a time: small enough to stay in the cache.
+_GRID_STEPS = 200
+_OWN_GRID = 50
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Arrays are (strategy, threshold), or (threshold,) for EVPI."""
+
+    probability: Floats
+    probability_se: Floats
+    optimal: NDArray[np.bool_]
+    expected_loss: Floats
+    evpi: Floats
+    evpi_se: Floats
+
+
+class _Wins(NamedTuple):
+    """`strategy` wins `share` of `draw` at the thresholds numbered `start` up to `stop`."""
+
+    strategy: Indices
+    draw: Indices
+    start: Indices
+    stop: Indices
+    share: Floats
+
+
+def threshold_grid(requested: Floats, cost: Floats, benefit: Floats) -> Floats:
+    """Round steps from zero to twice the largest requested threshold, and the requested ones.
+
+    Fifty or more requested thresholds are a grid already.
+    """
+    if len(requested) >= _OWN_GRID:
+        return np.unique(requested)
+    top = 2 * float(requested.max())
+    if top == 0:  # Nothing sets the scale but the draws themselves.
+        costs, gains = np.ptp(cost, axis=0).mean(), np.ptp(benefit, axis=0).mean()
+        top = 2 * costs / gains if costs and gains else 1.0
+    power = 10 ** np.floor(np.log10(top / _GRID_STEPS))
+    step = next(m * power for m in (1, 2, 2.5, 5, 10, 20) if m * power * _GRID_STEPS >= top)
+    steps = [float(f"{i * step:.12g}") for i in range(int(np.ceil(top / step - 1e-9)) + 1)]
+    return np.union1d(steps, requested)
+
+
+def mean_loss(cost: Floats, benefit: Floats, thresholds: Floats) -> Floats:
+    """How far each mean net benefit lies below the best, as (strategy, threshold); 0 for a tie."""
+    c, b = cost.mean(axis=1), benefit.mean(axis=1)
+    net = np.outer(b, thresholds) - c[:, None]
+    loss = net.max(axis=0) - net
+    return np.where(loss > ROUNDING * (thresholds * np.abs(b).max() + np.abs(c).max()), loss, 0.0)
+
+
+def curves(cost: Floats, benefit: Floats, thresholds: Floats, batches: Batches) -> Curves:
+    """`cost` and `benefit` are (strategy, draw); `thresholds` increase, from zero or more."""
+    (strategies, count), size = cost.shape, len(thresholds)
+    behind = mean_loss(cost, benefit, thresholds)
+    best = behind.argmin(axis=0)
+    wins = np.zeros((len(batches.edges) - 1, strategies, size))
+    loss = np.zeros((len(wins), size))
+    squared_wins, squared_loss = np.zeros((strategies, size)), np.zeros(size)
+    step = max(_CHUNK_CELLS // strategies, 100)
+    for batch, (first, last) in enumerate(pairwise(batches.edges)):
+        for start in range(first, last, step):
+            c, b = (values[:, start : min(start + step, last)] for values in (cost, benefit))
+            won = _wins(c, b, thresholds)
+            row = won.strategy * (size + 1)
+            shares = [won.share, won.share**2]
+            totals = _totals(row + won.start, row + won.stop, shares, strategies * (size + 1))
+            totals = totals.reshape(2, strategies, size + 1)[..., :size]
+            wins[batch] += totals[0]
+            squared_wins += totals[1]
+            losses = _losses(won, c, b, thresholds, best)
+            loss[batch] += losses[0]
+            squared_loss += losses[1]
+    # Shares such as a third leave rounding dust, which must not turn certainty into near-certainty.
+    probability = wins.sum(axis=0) / count
+    whole = np.abs(probability.round())
+    probability = np.where(np.abs(probability - whole) < 1e-12, whole, probability)
+    evpi = np.maximum(loss.sum(axis=0) / count, 0)
+    return Curves(
+        probability,
+        batches.error_from(wins, squared_wins / count - probability**2),
+        behind == 0,
+        evpi + behind,
+        evpi,
+        batches.error_from(loss, squared_loss / count - evpi**2),
+    )
+
+
+def _wins(cost: Floats, benefit: Floats, thresholds: Floats) -> _Wins:
+    """Where each strategy is best in each draw, to within rounding."""
+    lowest, highest = np.empty(cost.shape), np.empty(cost.shape)
+    rival_cost = cost + ROUNDING * np.abs(cost).max(axis=0)
+    rival_benefit = benefit - ROUNDING * np.abs(benefit).max(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for s in range(len(cost)):
+            # A strategy holds its own while threshold * gain >= extra cost. That is a lower limit
+            # where it gains and an upper one where it loses. 0 / 0 is no limit, and is skipped.
+            gain = benefit[s] - rival_benefit
+            gain += 0.0  # Turns -0.0 into 0.0.
+            limit = (cost[s] - rival_cost) / gain
+            side = np.copysign(np.inf, gain)
+            lowest[s] = np.fmax.reduce(np.minimum(limit, side), axis=0, initial=-np.inf)
+            highest[s] = np.fmin.reduce(np.maximum(limit, side), axis=0, initial=np.inf)
+    cells = np.flatnonzero(
+        (lowest <= highest) & (lowest <= thresholds[-1]) & (highest >= thresholds[0])
+    )
+    strategy, draw = np.divmod(cells, cost.shape[1])
+    start = np.searchsorted(thresholds, lowest.take(cells), side="left")
+    stop = np.searchsorted(thresholds, highest.take(cells), side="right")
+    won = _Wins(strategy, draw, start, stop, np.ones(len(cells)))
+    if (stop - start).sum() == cost.shape[1] * len(thresholds):
+        return won
+    return _share_ties(won, len(thresholds) + 1)
+
+
+def _share_ties(won: _Wins, width: int) -> _Wins:
+    """Cut a draw's intervals wherever one of them ends, and split each piece among its holders."""
+    ends = np.concatenate([won.draw * width + won.start, won.draw * width + won.stop])
+    cuts, position = np.unique(ends, return_inverse=True)
+    first, last = np.split(position, 2)
+    pieces = last - first
+    owner = np.repeat(np.arange(len(first)), pieces)
+    piece = first[owner] + np.arange(len(owner)) - np.repeat(pieces.cumsum() - pieces, pieces)
+    return _Wins(
+        won.strategy[owner],
+        won.draw[owner],
+        cuts[piece] % width,
+        cuts[piece + 1] % width,
+        1 / np.bincount(piece)[piece],
+    )
+
+
+def _totals(start: Indices, stop: Indices, weights: list[Floats], size: int) -> Floats:
+    """For each set of weights, their sum over the intervals that cover each position."""
+    steps = [np.bincount(start, w, size) - np.bincount(stop, w, size) for w in weights]
+    covered = np.cumsum(np.bincount(start, minlength=size) - np.bincount(stop, minlength=size))
+    return np.where(covered > 0, np.cumsum(steps, axis=1), 0.0)
+
+
+def _losses(won: _Wins, cost: Floats, benefit: Floats, thresholds: Floats, best: Indices) -> Floats:
+    """Sums over draws of the loss from choosing the best on average, and of its square."""
+    sums = np.empty((2, len(thresholds)))
+    own_cost, own_benefit = cost[won.strategy, won.draw], benefit[won.strategy, won.draw]
+    for left, right in pairwise([0, *np.flatnonzero(np.diff(best)) + 1, len(thresholds)]):
+        chosen, k = best[left], thresholds[left:right]
+        rows = np.flatnonzero((won.start < right) & (won.stop > left) & (won.strategy != chosen))
+        draw, share = won.draw[rows], won.share[rows]
+        gain, extra = own_benefit[rows] - benefit[chosen][draw], own_cost[rows] - cost[chosen][draw]
+        g, e = share * gain, share * extra
+        start, stop = np.maximum(won.start[rows], left), np.minimum(won.stop[rows], right)
+        g, e, gg, ge, ee = _totals(
+            start - left, stop - left, [g, e, g * gain, g * extra, e * extra], len(k) + 1
+        )[:, :-1]
+        sums[:, left:right] = k * g - e, k * k * gg - 2 * k * ge + ee
+    return sums

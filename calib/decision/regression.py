@@ -1,0 +1,130 @@
+"""Penalised spline regression on one or several inputs, with their interactions.
+
+Each input gets cubic splines, turned into uncorrelated functions from smooth to rough. A model's
+terms are products of those, and each set of inputs has its own penalty, chosen by restricted
+maximum likelihood.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import BSpline
+from scipy.linalg import eigh
+
+from calib.decision.precision import Floats
+
+Term = tuple[tuple[int, int], ...]  # (input, function) pairs; function 0 is the straight line.
+
+_KNOTS = 14
+_MOST_TERMS = 400
+_DRAWS_PER_TERM = 4
+_ITERATIONS = 50
+_LEAST_PENALTY = 1e-9  # Keeps the equations solvable when inputs are collinear.
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`coefficients` are (response, term); `inverse` is, for each, that of gram + penalty."""
+
+    coefficients: Floats
+    inverse: Floats
+
+
+class Smoother:
+    """The terms of a regression on `inputs`, none of them constant. Term 0 is the intercept."""
+
+    def __init__(self, inputs: Sequence[Floats]) -> None:
+        count = len(inputs[0])
+        margins, variances = zip(*map(_margin, inputs), strict=True)
+        terms = _terms([len(m) for m in margins], min(_MOST_TERMS, count // _DRAWS_PER_TERM))
+        self.has_interactions = any(len(term) > 1 for term in terms)
+        self.basis = np.ones((len(terms) + 1, count))
+        self._roughness = np.ones(len(terms) + 1)
+        blocks: dict[tuple[object, ...], list[int]] = {}
+        for row, term in enumerate(terms, 1):
+            for which, function in term:
+                self.basis[row] *= margins[which][function]
+                self._roughness[row] /= variances[which][function]
+            straight = not any(function for _, function in term)
+            if len(term) > 1 or not straight:
+                blocks.setdefault((straight, *(which for which, _ in term)), []).append(row)
+        self._blocks = np.zeros((len(blocks), len(terms) + 1))
+        for block, rows in zip(self._blocks, blocks.values(), strict=True):
+            block[rows] = 1
+        self.gram = self.basis @ self.basis.T / count
+
+    def fit(self, responses: Floats) -> Fit:
+        """Fit each row of `responses`, with penalties of its own."""
+        count = responses.shape[1]
+        centre, scale = responses.mean(axis=1), responses.std(axis=1)
+        scale[scale == 0] = 1
+        moments = (responses - centre[:, None]) @ self.basis.T / (count * scale[:, None])
+        weights = np.full((len(responses), len(self._blocks)), 1 / count)
+        identity, freedom = np.eye(len(self.gram)), np.inf
+        # The fixed point of MacKay (1992). Any penalty gives a sound fit, so stopping at the
+        # budget costs only a little efficiency.
+        for _ in range(_ITERATIONS):
+            penalty = weights @ self._blocks * self._roughness + _LEAST_PENALTY
+            inverse = np.linalg.inv(self.gram + penalty[:, :, None] * identity)
+            beta = np.einsum("rij,rj->ri", inverse, moments)
+            used = np.einsum("rij,ij->ri", inverse, self.gram)
+            before, freedom = freedom, used @ self._blocks.T
+            if np.all(np.abs(freedom - before) < 0.02):
+                break
+            unexplained = np.maximum(1 - (beta * (2 * moments - beta @ self.gram)).sum(1), 1e-12)
+            noise = unexplained / np.maximum(count - used.sum(axis=1), 1)
+            size = (beta**2 * self._roughness) @ self._blocks.T
+            weights = np.clip(noise[:, None] * freedom / (size + 1e-100), 1e-16, 1e6)
+        beta *= scale[:, None]
+        beta[:, 0] += centre
+        return Fit(beta, inverse)
+
+
+def _margin(values: Floats) -> tuple[Floats, Floats]:
+    """One input's functions as (function, draw), smoothest first, and their prior variances."""
+    x = (values - values.min()) / np.ptp(values)
+    distinct = np.unique(x)
+    inner = distinct[np.unique(np.linspace(0, len(distinct) - 1, _KNOTS).round().astype(np.intp))]
+    knots = np.concatenate([[0.0] * 3, inner, [1.0] * 3])
+    size = len(knots) - 4
+    splines = BSpline.construct_fast(knots, np.eye(size), 3)(x)
+    gram = splines.T @ splines / len(x)
+    # A coefficient is penalised for leaving the line through its neighbours. Straight lines are
+    # then free, and a skewed input's long tail is no stiffer than its crowded part.
+    gaps = knots[4:-1] - knots[1:-4]
+    left, rows = gaps[1:] / (gaps[1:] + gaps[:-1]), np.arange(size - 2)
+    bends: NDArray[np.float64] = np.zeros((size - 2, size))
+    bends[rows, rows], bends[rows, rows + 1], bends[rows, rows + 2] = left, -1, 1 - left
+    share, vectors = eigh(gram, gram + bends.T @ bends / size)
+    # The last two are the constant and the line. Few distinct values support few functions.
+    curved = np.flatnonzero(share[:-2] > 1e-9)[::-1]
+    functions = (vectors[:, curved] / np.sqrt(share[curved])).T @ splines.T
+    variances = share[curved] / np.maximum(1 - share[curved], 1e-12)
+    line = (x - x.mean()) / x.std()
+    return np.vstack([line, functions]), np.concatenate([[1], variances / variances[:1]])
+
+
+def _terms(sizes: Sequence[int], budget: int) -> list[Term]:
+    """Every product of functions up to the greatest complexity that the budget allows.
+
+    A term's complexity is the product of (function + 2) over its inputs. So straight lines come
+    first, then curves and pairs, then curved pairs and triples: a hyperbolic cross.
+    """
+
+    def within(limit: int, first: int) -> Iterator[Term]:
+        for which in range(first, len(sizes) if limit > 1 else 0):
+            for function in range(min(sizes[which], limit - 1)):
+                yield ((which, function),)
+                for rest in within(limit // (function + 2), which + 1):
+                    yield ((which, function), *rest)
+
+    if len(sizes) == 1:
+        return list(within(max(budget, 1) + 1, 0))
+    terms = list(within(2, 0))
+    for limit in range(3, 65):
+        if len(more := list(within(limit, 0))) > budget:
+            break
+        terms = more
+    return terms

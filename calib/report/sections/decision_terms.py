@@ -1,0 +1,79 @@
+"""A decision's settings, and the words and lines that its tables and figures share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.decision.outcome import Outcome
+from calib.findings import Findings
+from calib.report import style
+from calib.report.wording import exact, number
+
+MOST_THRESHOLDS = 6
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`thresholds` are those written about: all that were requested, unless there are many."""
+
+    findings: Findings
+    facts: dict[str, Any]
+    outcome: Outcome
+    thresholds: list[float]
+
+    @classmethod
+    def of(cls, findings: Findings) -> "Terms":
+        facts = findings.facts["decision"]
+        requested = facts["thresholds"]
+        spread = np.linspace(0, len(requested) - 1, min(len(requested), MOST_THRESHOLDS))
+        shown = [requested[round(position)] for position in spread]
+        return cls(findings, facts, Outcome(facts["effect"], facts["effect_unit"]), shown)
+
+    @property
+    def strategies(self) -> list[str]:
+        return list(self.facts["strategies"])
+
+    @property
+    def comparator(self) -> str:
+        return str(self.facts["comparator"])
+
+    @property
+    def stated(self) -> str:
+        """What a table or figure must say to be read on its own."""
+        return f"The comparator is {self.comparator}, and {self.outcome.direction}."
+
+    def at(self, table: str, threshold: float) -> pd.DataFrame:
+        rows = self.findings.tables[table]
+        # A threshold that has been through a text file may have lost its last bit.
+        return rows[np.isclose(rows["threshold"], threshold, rtol=1e-14, atol=0)]
+
+    def look(self, strategy: str) -> dict[str, Any]:
+        return style.look(self.strategies.index(strategy))
+
+    def money(self, amount: float | str) -> str:
+        """`$1,200`, `US$1,200` or `ETB 1,200`. Text is taken as already rounded."""
+        text = amount if isinstance(amount, str) else number(amount)
+        currency = self.facts["currency"] or ""
+        sign, digits = ("\u2212", text[1:]) if text.startswith("\u2212") else ("", text)
+        return f"{sign}{currency}{' ' * currency[-1:].isalnum()}{digits}" if text else ""
+
+    def price(self, threshold: float) -> str:
+        return f"{self.money(exact(threshold))} per {self.outcome.gain}"
+
+    def in_money(self, quantity: str) -> str:
+        """An axis label or a header, with the currency if it is known."""
+        return f"{quantity} ({self.facts['currency']})" if self.facts["currency"] else quantity
+
+    def threshold_axis(self, ax: Any) -> None:
+        """Label the x axis as willingness to pay, and mark the thresholds written about."""
+        for threshold in self.thresholds:
+            ax.axvline(threshold, color=style.PALE, linewidth=0.8, zorder=0)
+        ax.set_xlabel(self.in_money(f"Willingness to pay per {self.outcome.gain}"))
+        ax.margins(x=0)
+        style.plain_ticks(ax.xaxis, 7)
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
