@@ -23,19 +23,22 @@ Factory = Callable[[Array, Array], IModel]
 _FOLDS = 3
 _FOLDS_OF_OTHER_MODELS = 5
 _LEAST_JUDGED = 20
+_WORST_ERROR = 1e12  # An output outside its transform's domain has an infinite error.
 
 
 @dataclass(frozen=True)
 class Emulator:
     """`model` predicts `transform.forward(output)`, and its SD is multiplied by `widening`.
 
-    `held_out_mean` and `held_out_sd` predict each training run from a fit that never saw it, on
-    the transformed scale and before widening.
+    `held_out_mean` and `held_out_sd` predict each of the `training_values`, which are transformed,
+    from a fit that never saw it, and before widening.
     """
 
     model: IModel
     transform: Transform
     widening: float
+    training_inputs: Array
+    training_values: Array
     held_out_mean: Array
     held_out_sd: Array
 
@@ -87,7 +90,9 @@ def fit_emulator(
     errors = (transformed - mean) / np.sqrt(variance)
     if judged is not None and judged.sum() >= _LEAST_JUDGED:
         errors = errors[judged]
-    return Emulator(model, transform, widening_for(errors), mean, np.sqrt(variance))
+    return Emulator(
+        model, transform, widening_for(errors), inputs, transformed, mean, np.sqrt(variance)
+    )
 
 
 def widening_for(errors: Array) -> float:
@@ -95,10 +100,15 @@ def widening_for(errors: Array) -> float:
 
     Both the spread and the tail must pass, since it is the tail that rules points out wrongly.
     """
-    sizes = np.minimum(np.abs(errors), 1e12)
-    level = min(0.99, 1 - 1 / (len(sizes) + 1))
-    tail = np.quantile(sizes, level) / special.ndtri(0.5 + level / 2)
-    return float(max(1.0, np.sqrt(np.mean(sizes**2)), tail))
+    spread = np.sqrt(np.mean(np.minimum(np.abs(errors), _WORST_ERROR) ** 2))
+    return max(float(spread), tail_widening(errors))
+
+
+def tail_widening(errors: Array) -> float:
+    """The same, judged by the 99th percentile alone, or the highest that so few errors show."""
+    level = min(0.99, 1 - 1 / (len(errors) + 1))
+    tail = np.quantile(np.minimum(np.abs(errors), _WORST_ERROR), level)
+    return max(1.0, float(tail / special.ndtri(0.5 + level / 2)))
 
 
 def _own_process(

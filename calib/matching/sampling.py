@@ -1,0 +1,138 @@
+"""Points spread uniformly over the region, however small it is and however many its pieces."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from calib.emulation.process import Array
+from calib.matching.region import CUTOFF, Region
+
+# A score of points, which need only be exact at or below the ceiling that it is given.
+Score = Callable[[Array, float], Array]
+
+_CHUNK = 2**14
+_POOL, _POOL_PER_POINT, _TRIAL_POOL = 2**20, 100, 2**17
+_POPULATION = 1000
+_KEPT_SHARE = 0.25
+_MAX_LEVELS = 60
+_STALL_LEVELS, _STALL_GAIN = 3, 0.02
+_MOVES, _LAST_MOVES, _STEPS_PER_MOVE = 3, 8, 12
+_ACCEPTANCE = 0.3
+_JUMP_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`volumes` is the share of the prior left after each wave. No points means none was found."""
+
+    unit: Array
+    volumes: dict[int, float]
+
+    def volume(self, wave: int) -> float:
+        return min([1.0, *(share for after, share in self.volumes.items() if after <= wave)])
+
+
+def sample_region(region: Region, count: int, rng: np.random.Generator, spare: int = 0) -> Sample:
+    """At least `count` points in random order, and up to `spare` where they come cheaply.
+
+    Rejection is exact, so it is tried first. Subset simulation (Au and Beck 2001) takes over from
+    the last wave that rejection could fill, and brings in the later waves one at a time.
+    """
+    size = max(count, _POPULATION)
+    stages = [-1, *region.waves]
+    kept: dict[int, list[Array]] = {wave: [] for wave in stages}
+    found = dict.fromkeys(stages, 0)
+    pool = max(_POOL, _POOL_PER_POINT * count)
+    for drawn in range(_CHUNK, pool + _CHUNK, _CHUNK):
+        unit = rng.random((_CHUNK, len(region.tails)))
+        dropped = region.screen(unit, CUTOFF)[1]
+        for wave in stages:
+            inside = dropped > wave
+            if found[wave] < max(size, spare):
+                kept[wave].append(unit[inside])
+            found[wave] += int(inside.sum())
+        have, tried = found[stages[-1]], drawn >= _TRIAL_POOL
+        if have >= count and (tried or have >= spare):
+            break
+        if tried and (have + 1) * pool < count * drawn:
+            break
+    volumes = {wave: found[wave] / drawn for wave in stages}
+    if have >= count:
+        return Sample(np.concatenate(kept[stages[-1]])[: max(count, spare)], volumes)
+
+    start = max(wave for wave in stages if found[wave] >= size * _KEPT_SHARE)
+    population, volume = np.concatenate(kept[start])[:size], volumes[start]
+    for wave in stages[stages.index(start) + 1 :]:
+        score = partial(region.up_to(wave).implausibility, firm_before=wave)
+        if len(population):
+            population, share, reached = descend(score, population, CUTOFF, size, rng)
+            population, volume = (population, volume * share) if reached else (population[:0], 0.0)
+        volumes[wave] = volume
+    if len(population):
+        population = _spread(region.implausibility, population, CUTOFF, size, _LAST_MOVES, rng)[0]
+    return Sample(population, volumes)
+
+
+def descend(
+    score: Score, population: Array, goal: float, size: int, rng: np.random.Generator
+) -> tuple[Array, float, bool]:
+    """Lower a ceiling on the score towards `goal`, keeping the points uniform beneath it.
+
+    Returns the points, the share of the starting volume that they fill, and whether the goal was
+    reached before the ceiling stopped falling.
+    """
+    scores, share = score(population, np.inf), 1.0
+    levels: list[float] = []
+    for _ in range(_MAX_LEVELS):
+        level = max(float(np.sort(scores)[int(_KEPT_SHARE * len(scores))]), goal)
+        below = scores <= level
+        if level > goal and below.all() and scores.min() < level:  # Step off a plateau.
+            level = max(float(scores[scores < level].max()), goal)
+            below = scores <= level
+        population, share = population[below], share * float(below.mean())
+        if level == goal:
+            return population, share, True
+        levels.append(level)
+        gain = levels[-1 - _STALL_LEVELS] - level if len(levels) > _STALL_LEVELS else np.inf
+        if gain < _STALL_GAIN * (level - goal):
+            break
+        population, scores = _spread(score, population, level, size, _MOVES, rng)
+    return population, share, False
+
+
+def _spread(
+    score: Score, seeds: Array, level: float, size: int, moves: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Copy the seeds up to `size`, and let them walk beneath `level` until they have parted.
+
+    A step is a multiple of the gap between two other points (ter Braak 2006), so it has the
+    region's shape. A whole gap can carry a point to another piece, which keeps the pieces' shares
+    true. Every proposal is symmetric, so staying beneath the level is the only test.
+    """
+    copies = rng.permutation(np.resize(rng.permutation(len(seeds)), size))
+    points, scores = seeds[copies], score(seeds, level)[copies]
+    count = points.shape[1]
+    stride, accepted = 1 / np.sqrt(count), 0.0
+    for _ in range(moves * _STEPS_PER_MOVE):
+        first, second = rng.integers(size, size=(2, size))
+        gaps = points[first] - points[second]
+        kind = rng.random(size)
+        jumps, few = kind < _JUMP_SHARE, kind > 0.7
+        lengths = np.where(jumps | few, 1.0, stride) * np.exp(rng.normal(-0.3, 0.6, size))
+        steps = gaps * np.where(jumps, 1.0, lengths)[:, None]
+        # Moving a few coordinates alone lets those that hardly matter cross their whole range.
+        steps[few] *= rng.random((few.sum(), count)) < min(0.5, 2 / count)
+        steps += 1e-3 * stride * (points.std(axis=0) + 1e-9) * rng.normal(size=steps.shape)
+        proposed = points + steps
+        rows = np.flatnonzero(((proposed > 0) & (proposed < 1)).all(axis=1))
+        found = score(proposed[rows], level)
+        rows, found = rows[found <= level], found[found <= level]
+        points[rows], scores[rows] = proposed[rows], found
+        walkers = ~(jumps | few)
+        stride *= np.exp(2 * (walkers[rows].sum() / walkers.sum() - _ACCEPTANCE))
+        accepted += len(rows) / size
+        if accepted >= moves * max(1.0, count / 8):
+            break
+    return points, scores
