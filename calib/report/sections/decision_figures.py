@@ -27,7 +27,7 @@ def plane(terms: Terms) -> Figure:
     def cloud(ax: Any, name: str) -> None:
         look, own = terms.look(name), clouds.sel(strategy=name)
         ax.scatter(
-            *own["points"].values, s=3, c=look["color"], alpha=0.25, linewidths=0, rasterized=True
+            *own["points"].values, s=3, c=look["color"], alpha=0.35, linewidths=0, rasterized=True
         )
         ax.plot(*own["ellipse"].values, **look | {"marker": ""}, lw=1.1, path_effects=_HALO)
         centre = means.loc[name, ["incremental_effect", "incremental_cost"]]
@@ -46,9 +46,10 @@ def plane(terms: Terms) -> Figure:
             ax.sharex(panels[0])
             ax.sharey(panels[0])
             cloud(ax, name)
-            ax.set_title(style.wrap(name, 28))
+            ax.set_title(style.wrap(name, 22))
         for ax in panels:
             _plane_axes(ax, terms, ticks=3, named=False)
+            ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())
         figure = panels[0].figure
         figure.supxlabel(f"{labels[0]} against {style.wrap(terms.comparator, 70)}", fontsize=8)
         figure.supylabel(labels[1], fontsize=8)
@@ -112,7 +113,7 @@ def frontier(terms: Terms) -> Figure:
         ax.set_ylabel(terms.in_money("Extra cost"))
         style.plain_ticks(ax.xaxis, 6)
         style.plain_ticks(ax.yaxis)
-        style.legend(ax, list(marks.values()), list(marks))
+        style.legend(ax, list(marks.values()), list(marks), _legend_columns(terms))
 
     caption = (
         "The efficiency frontier joins the strategies that are best on average at some threshold; "
@@ -160,8 +161,9 @@ def expected_loss(terms: Terms) -> Figure:
     table = terms.findings.tables["expected_loss"]
     least = table[table["optimal"]]
     # A hopeless strategy's loss would flatten the curves between which the choice lies.
-    ceiling = 6 * least["expected_loss"].max()
-    cut = 0 < ceiling < table["expected_loss"].max()
+    losses = table["expected_loss"]
+    ceiling = 1.05 * losses[losses <= 6 * least["expected_loss"].max()].max()
+    cut = 0 < ceiling < losses.max()
 
     def draw(ax: Any) -> None:
         ax.plot(least["threshold"], least["expected_loss"], **_BAND, zorder=1)
@@ -201,10 +203,16 @@ def _legend(ax: Any, terms: Terms, names: list[str], band: str | None = None) ->
     handles = [Line2D([], [], **terms.look(name), markersize=4) for name in names]
     if band:
         handles, names = [*handles, Line2D([], [], **_BAND)], [*names, band]
-    style.legend(ax, handles, names)
+    style.legend(ax, handles, names, _legend_columns(terms))
+
+
+def _legend_columns(terms: Terms) -> int:
+    longest = max(map(len, terms.strategies))
+    return 4 if longest <= 20 else 3 if longest <= 30 else 2
 
 
 def _size(terms: Terms) -> tuple[float, float]:
     """Taller as the legend grows."""
-    lines = max(style.wrap(name, 27).count("\n") + 1 for name in terms.strategies)
-    return DOUBLE_COLUMN, 3.3 + (len(terms.strategies) // 4 + 1) * (0.06 + 0.13 * lines)
+    lines = max(style.wrap(name, 55).count("\n") + 1 for name in terms.strategies)
+    rows = len(terms.strategies) // _legend_columns(terms) + 1
+    return DOUBLE_COLUMN, 3.3 + rows * (0.06 + 0.13 * lines)
