@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,27 +11,13 @@ import numpy as np
 
 from calib.errors import InputError, listing, suggest
 
-# Each operation, as the Python that computes it on plain numbers.
-OPERATIONS = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "multiply": "{} * {}",
-    "divide": "{} / {}",
-    "power": "np.power({}, {})",
-    "negative": "-{}",
-    "less": "1.0 * ({} < {})",
-    "less_equal": "1.0 * ({} <= {})",
-    "greater": "1.0 * ({} > {})",
-    "greater_equal": "1.0 * ({} >= {})",
-    "where": "{1} if {0} != 0.0 else {2}",
-    "minimum": "np.minimum({}, {})",
-    "maximum": "np.maximum({}, {})",
-    **{
-        name: f"np.{name}({{}})"
-        for name in ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "absolute")
-    },
-}
-KINKS = ("less", "less_equal", "greater", "greater_equal", "minimum", "maximum")
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal")
+# Operations go by the names of NumPy's functions.
+OPERATIONS = (
+    *("add", "subtract", "multiply", "divide", "power", "negative", "absolute", "sqrt"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "minimum", "maximum", "where"),
+    *COMPARISONS,
+)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -56,6 +42,12 @@ def walk(roots: Iterable[Node]) -> Iterator[Node]:
             yield node
 
 
+def leaves_first(roots: Iterable[Node]) -> list[Node]:
+    """Every node, integrands too. Pickled in this order, no node needs deep recursion."""
+    nodes = list(walk(roots))
+    return [*walk(node.value for node in nodes if node.op == "integral"), *nodes]
+
+
 def refuse(cause: str, remedy: str) -> InputError:
     return InputError("the compartment model", cause, remedy)
 
@@ -72,7 +64,9 @@ class Stratum:
 
     def each(self, values: Mapping[str, Any] | Sequence[Any]) -> "Expression":
         """A quantity with its own value for each label, given by label or in the labels' order."""
-        if not isinstance(values, Mapping) and len(values) == len(self.labels):
+        if hasattr(values, "items"):  # A pandas Series goes by its labels, not its order.
+            values = dict(values.items())
+        elif isinstance(values, Sized) and len(values) == len(self.labels):
             values = dict(zip(self.labels, values, strict=True))
         if not isinstance(values, Mapping) or set(values) != set(self.labels):
             raise refuse(
@@ -99,7 +93,10 @@ def cells_of(strata: Sequence[Stratum]) -> Iterator[Labels]:
 
 
 def joint_strata(expressions: Iterable["Expression"]) -> tuple[Stratum, ...]:
-    return tuple(dict.fromkeys(s for expression in expressions for s in expression.strata))
+    strata = tuple(dict.fromkeys(s for expression in expressions for s in expression.strata))
+    if len({stratum.name for stratum in strata}) < len(strata):
+        raise refuse("two different strata share a name", "Use the strata of one model only.")
+    return strata
 
 
 def lift(value: Any) -> "Expression":
@@ -129,8 +126,8 @@ def _operator(op: str, *, reflected: bool = False) -> Callable[["Expression", An
 class Expression:
     """A quantity of a model, with one value for each combination of its strata.
 
-    It takes arithmetic, comparisons (which give 0 or 1) and NumPy's exp, log, sqrt, sin, cos,
-    tanh, abs, minimum, maximum, clip, where and interp. Strata are matched by name.
+    It takes arithmetic, comparisons (which give 0 or 1), &, |, ~ and NumPy's exp, log, sqrt, sin,
+    cos, tanh, abs, minimum, maximum, clip, where and interp. Strata are matched by name.
     """
 
     def __init__(self, strata: tuple[Stratum, ...], cells: Mapping[tuple[str, ...], Node]) -> None:
@@ -163,6 +160,11 @@ class Expression:
         """The total over these strata, or over all of them."""
         total = self
         for stratum in over or self.strata:
+            if stratum not in total.strata:
+                raise refuse(
+                    "this quantity is not split by what it is summed over",
+                    "Pass one of its strata, as in S.sum(age), or nothing.",
+                )
             first, *others = (total[label] for label in stratum)
             total = sum(others, first)
         return total
@@ -174,6 +176,25 @@ class Expression:
     __pow__, __rpow__ = _operator("power"), _operator("power", reflected=True)
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
+
+    def __and__(self, other: Any) -> "Expression":
+        return _where(self, _where(other, 1, 0), 0)
+
+    def __or__(self, other: Any) -> "Expression":
+        return _where(self, 1, _where(other, 1, 0))
+
+    __rand__, __ror__ = __and__, __or__
+
+    def __invert__(self) -> "Expression":
+        return _where(self, 0, 1)
+
+    def __mod__(self, other: Any) -> "Expression":
+        raise refuse("% and // cannot be compiled", "Use np.sin or np.cos for a seasonal rate.")
+
+    __rmod__ = __floordiv__ = __rfloordiv__ = __mod__
+
+    def __iter__(self) -> Iterator["Expression"]:
+        raise refuse("a quantity cannot be looped over", "Use x.sum(), or loop over a stratum.")
 
     def __neg__(self) -> "Expression":
         return apply("negative", self)
@@ -190,7 +211,7 @@ class Expression:
     def __bool__(self) -> bool:
         raise refuse(
             "a quantity has no value yet, so 'if', 'and', min() and max() cannot use it",
-            "Use np.where, np.minimum and np.maximum, and multiply conditions together.",
+            "Use np.where, np.minimum and np.maximum, and join conditions with & or |.",
         )
 
     def __float__(self) -> float:
@@ -221,15 +242,19 @@ def _where(condition: Any, yes: Any, no: Any) -> Expression:
 
 
 def _clip(x: Any, low: Any, high: Any) -> Expression:
-    return apply("minimum", apply("maximum", x, low), high)
+    raised = lift(x) if low is None else apply("maximum", x, low)
+    return raised if high is None else apply("minimum", raised, high)
 
 
 def _interp(x: Any, knots: Any, values: Any) -> Expression:
     """Straight lines between the knots, and level beyond the first and last."""
+    knots, values = list(knots), list(values)  # A pandas Series would index by label.
     fixed = [knot for knot in knots if not isinstance(knot, Expression)]
-    if len(knots) != len(values) or any(b <= a for a, b in itertools.pairwise(fixed)):
+    if not 0 < len(knots) == len(values) or any(b <= a for a, b in itertools.pairwise(fixed)):
         raise refuse("np.interp needs one value for each of its rising knots", "Check both lists.")
     total = lift(values[0])
     for (a, low), (b, high) in itertools.pairwise(zip(knots, values, strict=True)):
-        total = total + (high - low) / (b - a) * (_clip(x, a, b) - a)
+        # Knots that are parameters may come out of order; the root then fails the run.
+        width = b - a + 0 * np.sqrt(b - a)
+        total = total + (high - low) / width * (_clip(x, a, b) - a)
     return total

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from calib.simulate.compartments.expression import (
     Stratum,
     cells_of,
     joint_strata,
+    leaves_first,
     lift,
     refuse,
     walk,
@@ -32,6 +34,8 @@ class _ParameterNames:
     """`p.beta` or `p["beta"]` is the parameter of that name in the priors."""
 
     def __getitem__(self, name: str) -> Expression:
+        if not isinstance(name, str):
+            raise refuse(f"{name!r} is not a parameter's name", "Write p.beta or p['beta'].")
         return Expression.of(Node("parameter", value=name))
 
     def __getattr__(self, name: str) -> Expression:
@@ -62,8 +66,11 @@ class CompartmentModel:
             raise refuse(f"the tolerance is {tolerance:g}", "Choose one from 1e-12 to 0.01.")
         self.parameters = _ParameterNames()
         self.time = Expression.of(Node("time"))
-        self._times = tuple(np.linspace(start, end, round(periods) + 1).tolist())
-        self._tolerance = tolerance
+        # Rounded, so that `time >= 0.3` holds at the reporting time that is labelled 0.3.
+        times = np.linspace(start, end, round(periods) + 1)
+        digits = 14 - math.floor(math.log10(max(abs(start), abs(end))))
+        self._times = tuple(round(time, digits) + 0.0 for time in times.tolist())
+        self._start, self._end, self._tolerance = start, end, tolerance
         self._strata: list[Stratum] = []
         self._states: dict[Node, str] = {}
         self._initial: dict[int, Node] = {}
@@ -72,11 +79,20 @@ class CompartmentModel:
         self._outputs: dict[str, Node] = {}
         self._solvers: dict[tuple[Any, ...], Solver] = {}
 
+    def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
+        moves = itertools.chain(self._flows, *(event.transfers for event in self._events))
+        roots = [*self._initial.values(), *(m.amount for m in moves), *self._outputs.values()]
+        return leaves_first(roots), vars(self)
+
+    def __setstate__(self, state: tuple[list[Node], dict[str, Any]]) -> None:
+        vars(self).update(state[1])
+
     def stratum(self, name: str, labels: Sequence[str]) -> Stratum:
         """Declare a way to split people, such as `stratum("age", ["child", "adult"])`."""
-        taken = [label for stratum in self._strata for label in stratum] + list(labels)
-        if isinstance(labels, str) or not labels or not all(isinstance(x, str) for x in labels):
+        labels = [] if isinstance(labels, str) else list(labels)
+        if not labels or not all(isinstance(label, str) for label in labels):
             raise refuse(f"stratum '{name}' needs a list of labels", "Give them as text.")
+        taken = [label for stratum in self._strata for label in stratum] + labels
         if len(set(taken)) < len(taken) or any(s.name == name for s in self._strata):
             raise refuse(f"stratum '{name}' repeats a name or label", "Make each one unique.")
         self._strata.append(Stratum(name, tuple(labels)))
@@ -87,6 +103,11 @@ class CompartmentModel:
     ) -> Expression:
         """Declare a state and its size at the start, in each of the strata that split it."""
         strata, size = (by,) if isinstance(by, Stratum) else tuple(by), lift(initial)
+        if any(s not in self._strata for s in strata) or len(set(strata)) < len(strata):
+            raise refuse(
+                f"by= of state {name} is not a list of this model's strata",
+                "Pass what model.stratum() returned, each once.",
+            )
         self._check(size, f"the initial size of {name}", forbidden=("state", "integral"))
         if extra := [s.name for s in size.strata if s not in strata]:
             raise refuse(
@@ -94,14 +115,18 @@ class CompartmentModel:
                 "Name those strata in by=.",
             )
 
-        def declare(at: Mapping[str, str]) -> Node:
+        # Everything is checked first, so that a refused state leaves nothing behind.
+        taken = set(self._states.values())
+        for at in cells_of(strata):
             label, start = _labelled(name, at), size.cell(at)
-            if label in self._states.values():
+            if label in taken:
                 raise refuse(f"state {label} is declared twice", "Give each its own name.")
             if start.op == "constant" and start.value < 0:
                 raise refuse(f"state {label} starts at {start.value:g}", "Give zero or more.")
+
+        def declare(at: Mapping[str, str]) -> Node:
             node = Node("state", value=len(self._states))
-            self._states[node], self._initial[node.value] = label, start
+            self._states[node], self._initial[node.value] = _labelled(name, at), size.cell(at)
             return node
 
         return Expression.build(strata, declare)
@@ -135,10 +160,10 @@ class CompartmentModel:
 
         Events at the same time happen in the order declared, and before that time's outputs.
         """
-        if isinstance(at, Expression) or not self._times[0] <= at <= self._times[-1]:
+        if not isinstance(at, Real | np.number) or not self._start <= float(at) <= self._end:
             raise refuse(
                 "an event's time must be a number between the start and the end",
-                f"Choose one from {self._times[0]:g} to {self._times[-1]:g}.",
+                f"Choose one from {self._start:g} to {self._end:g}.",
             )
         _, transfers = self._transfers(source, target, "share", share, amount)
         self._events.append(Event(float(at), tuple(transfers)))
@@ -172,6 +197,7 @@ class CompartmentModel:
                     "Initial sizes use parameters; only outputs use integrals; and within such "
                     "an output every state goes inside model.integral().",
                 )
+        for node in leaves_first(quantity.cells.values()):
             if node.op == "state" and node not in self._states:
                 raise refuse(f"{what} uses a state of another model", "Declare it in this one.")
 
@@ -192,6 +218,13 @@ class CompartmentModel:
                 f"a move needs either {per_person}= or amount=",
                 "Give one of them; a move from None needs amount=.",
             )
+        most = 1.0 if per_person == "share" else math.inf
+        for node in () if each is None else lift(each).cells.values():
+            if node.op == "constant" and not 0 <= node.value <= most:
+                raise refuse(
+                    f"a {per_person} of {node.value:g} is impossible",
+                    "A rate is zero or more, and a share is from 0 to 1.",
+                )
         moved = lift(amount) if each is None else lift(each) * source
         self._check(moved, "a flow or event", forbidden=("integral",))
         strata = joint_strata([*ends, moved])

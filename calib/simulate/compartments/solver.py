@@ -1,19 +1,18 @@
 """Running a system to a stated accuracy: halve the step, and go to a stiff solver if need be."""
 
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import ODEintWarning, odeint
 
 from calib.inputs.keys import Key
-from calib.simulate.compartments.codegen import define, kernel_source, scalar_source
+from calib.simulate.compartments.codegen import compile_kernel
+from calib.simulate.compartments.routines import Routines
+from calib.simulate.compartments.stiff import RunError, StiffSolver
 from calib.simulate.compartments.system import Stops, System
 from calib.simulate.protocol import Runs
 
@@ -21,12 +20,12 @@ FIRST_STEPS, MOST_STEPS = 2, 1024
 STIFF = 0  # In place of a number of steps, for a set that the stiff solver ran.
 STIFF_NOTE = (
     f"For some parameter sets the compartment model did not converge with {MOST_STEPS} steps a "
-    "reporting period. It is stiff there, or a rate jumps at a time that depends on parameters. "
+    "reporting period. It is stiff there, or a rate jumps at a time that cannot be foreseen. "
     "Those sets were run by the stiff solver LSODA, which is as accurate but much slower."
 )
-_CHUNK = 1024
-_MOST_STIFF_STEPS = 100_000
-_KERNEL_SIGNATURE = "void(f8[:, ::1], f8[::1], i8[::1], b1[:, ::1], i8[::1], f8[:, ::1])"
+# Short enough to meet a brief pulse, and out of step with months, weeks and days.
+_FIRST_STEPS_IF_PULSED = 22
+_CHUNK_SETS, _CHUNK_NUMBERS = 1024, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -34,19 +33,16 @@ class Solver:
     system: System
     tolerance: float
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solver, (self.system, self.tolerance)  # Compiled code suits only this machine.
+
     @cached_property
     def kernel(self) -> Any:
-        function = define(kernel_source(self.system))["kernel"]
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-        return numba.njit(_KERNEL_SIGNATURE, **options)(function)
+        return compile_kernel(Routines(self.system))
 
     @cached_property
-    def _scalar(self) -> dict[str, Any]:
-        return define(scalar_source(self.system))
-
-    @cached_property
-    def _rates(self) -> Any:
-        return numba.njit(error_model="numpy")(self._scalar["rates"])
+    def _stiff(self) -> StiffSolver:
+        return StiffSolver(Routines(self.system), self.tolerance)
 
     def width(self, stops: Stops) -> int:
         """How many numbers the kernel writes for one run."""
@@ -55,11 +51,12 @@ class Solver:
     def at_step(
         self, parameters: NDArray[np.float64], stops: Stops, per_period: int
     ) -> NDArray[np.float64]:
-        """Flattened runs at a fixed number of steps a period, unchecked."""
+        """Flattened runs at a fixed, even number of steps a period, unchecked."""
         out = np.empty((len(parameters), self.width(stops)))
-        self.kernel(
-            parameters, stops.times, stops.report, stops.events, stops.steps(per_period), out
-        )
+        sets = np.require(parameters, np.float64, ["C", "W"])
+        if sets.shape[1:] != (len(self.system.parameters),):  # The kernel checks no bounds.
+            raise ValueError(f"expected a column for each of {self.system.parameters}")
+        self.kernel(sets, stops.times, stops.report, stops.events, stops.steps(per_period), out)
         return out
 
     def solve(
@@ -72,101 +69,73 @@ class Solver:
         stops, places = self.system.locate(keys)
         values = np.empty((len(parameters), len(keys)))
         steps = np.empty(len(parameters), dtype=np.int64)
-        _ = self.kernel  # Compile before the threads start.
+        chunk = max(1, min(_CHUNK_SETS, _CHUNK_NUMBERS // self.width(stops)))
 
         def refine(first: int) -> None:
-            part = slice(first, first + _CHUNK)
-            values[part], steps[part] = self._refine(parameters[part], stops, places)
+            part = slice(first, first + chunk)
+            self._refine(parameters[part], stops, places, values[part], steps[part])
 
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(refine, range(0, len(parameters), _CHUNK)))
-        failures: dict[int, str] = {}
+        firsts = range(0, len(parameters), chunk)
+        if threads > 1 and len(firsts) > 1:
+            _ = self.kernel  # Compile before the threads start.
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(refine, firsts))
+        else:
+            for first in firsts:
+                refine(first)
+        # A comparison would quietly take a missing parameter as false.
+        failures = {
+            int(row): f"the parameter '{self.system.parameters[column]}' is not a number"
+            for row, column in np.argwhere(np.isnan(parameters))
+        }
         notes: tuple[str, ...] = ()
-        for row in np.flatnonzero(steps == STIFF):
-            try:
-                values[row] = self._stiff(parameters[row], stops)[places]
-                notes = (STIFF_NOTE,)
-            except ArithmeticError as error:
-                values[row], failures[int(row)] = np.nan, str(error)
+        for row in np.flatnonzero(steps == STIFF).tolist():
+            if row not in failures:
+                try:
+                    values[row] = self._stiff.run(parameters[row], stops)[places]
+                    notes = (STIFF_NOTE,)
+                except RunError as error:
+                    failures[row] = str(error)
+        values[list(failures)] = np.nan
+        values[np.isinf(values)] = np.nan
         return Runs(tuple(keys), values, failures, notes), steps
 
     def _refine(
-        self, parameters: NDArray[np.float64], stops: Stops, places: NDArray[np.int64]
-    ) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-        values = np.full((len(parameters), len(places)), np.nan)
-        steps = np.full(len(parameters), STIFF)
-        waiting = np.arange(len(parameters))
-        per_period = FIRST_STEPS
-        coarse = self.at_step(parameters, stops, per_period)
+        self,
+        parameters: NDArray[np.float64],
+        stops: Stops,
+        places: NDArray[np.int64],
+        values: NDArray[np.float64],
+        steps: NDArray[np.int64],
+    ) -> None:
+        """Fill `values` and `steps`, halving the step until each set's outputs stop changing."""
+        timing, outputs = self.system.timing, len(self.system.outputs)
+        # Halving a fourth-order step leaves a fifteenth of the change as error, so 10 is safe.
+        # Across an unforeseen jump the error can be twice the change.
+        allowed = self.tolerance * (10 if timing.smooth else 0.5)
+        per_period = _FIRST_STEPS_IF_PULSED if timing.pulsed else FIRST_STEPS
+        steps[:], waiting = STIFF, np.arange(len(parameters))
+        coarse = self.at_step(parameters, stops, per_period).T[places]
         while len(waiting) and per_period < MOST_STEPS:
             per_period *= 2
-            fine = self.at_step(parameters[waiting], stops, per_period)
-            # Halving a fourth-order step leaves a fifteenth of the change as error; 10 is safe.
-            done = _agree(coarse, fine, places, len(self.system.outputs), 10 * self.tolerance)
-            values[waiting[done]], steps[waiting[done]] = fine[done][:, places], per_period
-            waiting, coarse = waiting[~done], fine[~done]
-        return values, steps
-
-    def _stiff(self, parameters: NDArray[np.float64], stops: Stops) -> NDArray[np.float64]:
-        functions, states = self._scalar, len(self.system.states)
-        out = np.empty((int(stops.report.max()) + 1, len(self.system.outputs)))
-        with np.errstate(all="ignore"):
-            y = functions["initial"](stops.times[0], None, parameters)
-            for name, size in zip(self.system.states, y, strict=False):
-                if not size >= 0:
-                    raise ArithmeticError(f"state {name} starts at {size:g}")
-            for stop, t in enumerate(stops.times):
-                for event in np.flatnonzero(stops.events[stop]):
-                    y = y + functions[f"event{event}"](t, y, parameters)
-                if stops.report[stop] >= 0:
-                    out[stops.report[stop]] = functions["record"](t, y, parameters)
-                    y[states:] = 0.0
-                if stop + 1 < len(stops.times):
-                    y = self._advance(y, t, stops.times[stop + 1], parameters)
-        return out.ravel()
-
-    def _advance(self, y: Any, start: float, end: float, parameters: Any) -> Any:
-        inside = 1e-12 * (end - start) + 2e-15 * abs(start)
-        accuracy = max(self.tolerance / 1000, 1e-13)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODEintWarning)  # Its message is raised below.
-            path, info = odeint(
-                self._rates,
-                y,
-                [start + inside, end - inside],
-                args=(parameters,),
-                tfirst=True,
-                tcrit=[end - inside],
-                rtol=accuracy,
-                atol=accuracy * 1e-9 * (np.abs(y).max() or 1.0),
-                hmax=(end - start) / 16,
-                mxstep=_MOST_STIFF_STEPS,
-                full_output=True,
-            )
-        if "successful" not in info["message"] or not np.isfinite(path[-1]).all():
-            raise ArithmeticError(
-                f"the equations could not be solved between times {start:g} and {end:g}; "
-                "look for a division by zero or unbounded growth"
-            )
-        return path[-1]
+            runs = self.at_step(parameters, stops, per_period).T
+            fine = runs[places]
+            done = _agree(coarse, fine, _peaks(runs, outputs)[places % outputs], allowed)
+            if done.any():
+                values[waiting[done]], steps[waiting[done]] = fine.T[done], per_period
+                waiting, parameters, fine = waiting[~done], parameters[~done], fine[:, ~done]
+            coarse = fine
 
 
-@numba.njit(nogil=True)
-def _agree(coarse: Any, fine: Any, places: Any, outputs: int, tolerance: float) -> Any:
-    """Whether each run's values agree, relative to themselves or a millionth of their peak."""
-    done = np.empty(coarse.shape[0], dtype=np.bool_)
-    peak = np.empty(outputs)
-    series = np.empty(places.shape[0], dtype=np.int64)
-    for i in range(places.shape[0]):
-        series[i] = places[i] % outputs
-    for run in range(coarse.shape[0]):
-        for j in range(outputs):
-            peak[j] = 0.0
-        for i in range(places.shape[0]):
-            peak[series[i]] = max(peak[series[i]], abs(fine[run, places[i]]))
-        done[run] = True
-        for i in range(places.shape[0]):
-            a, b = coarse[run, places[i]], fine[run, places[i]]
-            if not abs(a - b) <= tolerance * (abs(b) + 1e-6 * peak[series[i]]) < np.inf:
-                done[run] = False
-    return done
+def _peaks(runs: NDArray[np.float64], outputs: int) -> NDArray[np.float64]:
+    """The largest finite size of each output over time, as (outputs, sets)."""
+    sizes = np.abs(runs, order="C")
+    sizes[~np.isfinite(sizes)] = 0.0
+    return sizes.reshape(-1, outputs, sizes.shape[1]).max(axis=0)
+
+
+def _agree(coarse: Any, fine: Any, peak: Any, allowed: float) -> NDArray[np.bool_]:
+    """Whether each set's values agree, relative to themselves or a millionth of their peak."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        close = np.abs(coarse - fine) - allowed * np.abs(fine) <= allowed * 1e-6 * peak
+    return (close | (coarse == fine)).all(axis=0)

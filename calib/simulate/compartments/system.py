@@ -1,14 +1,16 @@
 """A declared model as plain data, and the times at which a solver must stop."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calib.inputs.keys import Key, key_at
-from calib.simulate.compartments.expression import KINKS, Node, walk
+from calib.simulate.compartments.expression import Node, leaves_first, walk
+from calib.simulate.compartments.timing import Timing, timing_of
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,16 @@ class System:
     outputs: Mapping[str, Node]
     times: tuple[float, ...]
 
+    def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
+        return leaves_first(self.roots), {f.name: getattr(self, f.name) for f in fields(self)}
+
+    def __setstate__(self, state: tuple[list[Node], dict[str, Any]]) -> None:
+        vars(self).update(state[1])
+
+    @cached_property
+    def timing(self) -> Timing:
+        return timing_of(self.rates)
+
     @cached_property
     def integrals(self) -> list[Node]:
         """The integral leaves that the outputs use. Each holds its integrand as `value`."""
@@ -87,53 +99,32 @@ class System:
     def locate(self, keys: Sequence[Key]) -> tuple[Stops, NDArray[np.int64]]:
         """The stops needed for these keys, and where each lies in a flattened run."""
         report, position = np.array([self.places[key] for key in keys]).T
-        return self._stops(int(report.max())), report * len(self.outputs) + position
+        last = int(report.max())
+        if last not in self._known_stops:
+            self._known_stops[last] = self._stops(last)
+        return self._known_stops[last], report * len(self.outputs) + position
+
+    @cached_property
+    def _known_stops(self) -> dict[int, Stops]:
+        return {}
 
     def _stops(self, last_report: int) -> Stops:
         reports = self.times[: last_report + 1]
-        extra = {event.time for event in self.events} | self._jumps
+        extra = {event.time for event in self.events} | self.timing.fixed
         # A reporting time that differs only by rounding is the same stop.
         rounded = {key_at("", t): t for t in (*reports, *extra)} | {key_at("", t): t for t in extra}
         first, last = (rounded[key_at("", t)] for t in (reports[0], reports[-1]))
         times = np.array(sorted(t for t in rounded.values() if first <= t <= last))
         index = {rounded[key_at("", t)]: i for i, t in enumerate(reports)}
-        events = [[key_at("", e.time) == key_at("", t) for e in self.events] for t in times]
-        period = np.diff(self.times)[np.searchsorted(self.times, (times[1:] + times[:-1]) / 2) - 1]
+        position = {t: i for i, t in enumerate(times)}
+        events = np.zeros((len(times), len(self.events)), dtype=bool)
+        for number, event in enumerate(self.events):
+            if (stop := position.get(rounded[key_at("", event.time)])) is not None:
+                events[stop, number] = True
+        period = (self.times[-1] - self.times[0]) / (len(self.times) - 1)
         return Stops(
             times,
             np.array([index.get(t, -1) for t in times]),
-            np.array(events, dtype=bool).reshape(len(times), len(self.events)),
+            events,
             np.diff(times) / period,
         )
-
-    @cached_property
-    def _jumps(self) -> set[float]:
-        """The fixed times at which a rate jumps or bends: where a comparison on time turns."""
-        lines: dict[Node, tuple[float, float]] = {}  # slope and intercept, for nodes linear in time
-        jumps = set()
-        for node in walk(self.rates):
-            parts = [lines[arg] for arg in node.args if arg in lines]
-            if node.op in ("time", "constant"):
-                lines[node] = (1.0, 0.0) if node.op == "time" else (0.0, node.value)
-            elif len(parts) != 2 or len(node.args) != 2:
-                continue
-            elif node.op in KINKS:
-                (a, b), (c, d) = parts
-                if a != c:
-                    jumps.add((d - b) / (a - c))
-                if node.op in ("minimum", "maximum") and (a == 0) != (c == 0):
-                    lines[node] = parts[0] if a else parts[1]  # So that a clip shows both ends.
-            elif line := _linear(node.op, *parts[0], *parts[1]):
-                lines[node] = line
-        return jumps
-
-
-def _linear(op: str, a: float, b: float, c: float, d: float) -> tuple[float, float] | None:
-    """The line `(a t + b) op (c t + d)`, if it is one."""
-    if op in ("add", "subtract"):
-        return (a + c, b + d) if op == "add" else (a - c, b - d)
-    if op == "multiply" and a * c == 0:
-        return a * d + b * c, b * d
-    if op == "divide" and c == 0 and d != 0:
-        return a / d, b / d
-    return None

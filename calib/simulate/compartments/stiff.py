@@ -1,0 +1,96 @@
+"""One run by LSODA, for a parameter set that Runge-Kutta steps could not settle."""
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.integrate import ODEintWarning, odeint
+
+from calib.simulate.compartments.codegen import (
+    DERIVATIVES,
+    EVENT,
+    NO_EVENT,
+    RECORD,
+    START,
+    compile_single,
+)
+from calib.simulate.compartments.routines import Routines
+from calib.simulate.compartments.system import Stops
+
+_MOST_STEPS = 100_000
+
+
+class RunError(Exception):
+    """This parameter set has no solution. The message says why."""
+
+
+class StiffSolver:
+    def __init__(self, parts: Routines, tolerance: float) -> None:
+        self._parts, self._act = parts, compile_single(parts)
+        self._accuracy = max(tolerance / 1000, 1e-13)
+        # Absolute error, as a share of the largest state. No step crosses a jump within less.
+        self._floor = self._accuracy * 1e-9 if parts.system.timing.smooth else 1e-13
+
+    def run(self, parameters: NDArray[np.float64], stops: Stops) -> NDArray[np.float64]:
+        """The flattened outputs of one set, as the kernel lays them out."""
+        parts, system = self._parts, self._parts.system
+        w = np.zeros(parts.size)
+        w[: len(parameters)] = parameters
+        self._act(START, w, 0, stops.times[0])
+        jumps = w[parts.jumps :][: len(system.timing.moving)]
+        out = []
+        for stop, now in enumerate(stops.times):
+            for event in (NO_EVENT, *np.flatnonzero(stops.events[stop])):
+                self._act(EVENT, w, event, now)
+                if np.isnan(w[parts.fault]):
+                    sizes = w[parts.states :][: len(system.states)]
+                    worst = np.where(np.isfinite(sizes), sizes, -np.inf).argmin()
+                    raise RunError(
+                        f"state {system.states[worst]} is {sizes[worst]:g} at time {now:g}; "
+                        "check its initial size, and that no more leave it than it holds"
+                    )
+            if stops.report[stop] >= 0:
+                self._act(RECORD, w, 0, now)
+                out.append(w[parts.results :].copy())
+            for end in stops.times[stop + 1 : stop + 2]:
+                cuts = np.unique([now, end, *jumps[(jumps > now) & (jumps < end)]])
+                for piece in itertools.pairwise(cuts):
+                    self._advance(w, *piece)
+        return np.concatenate(out)
+
+    def _advance(self, w: NDArray[np.float64], start: float, end: float) -> None:
+        unknowns = w[self._parts.states :][: self._parts.unknowns]
+        slopes = w[self._parts.slopes :][: self._parts.unknowns]
+        inside = 1e-12 * (end - start) + 2e-15 * (abs(start) + abs(end))
+        if end - start <= 4 * inside or not len(unknowns):
+            return
+
+        def derivatives(y: Any, elapsed: float) -> Any:
+            unknowns[:] = y
+            self._act(DERIVATIVES, w, 0, min(start + max(elapsed, inside), end - inside))
+            return slopes
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ODEintWarning)  # Its message is raised below.
+            # Time counts from the piece's start: a very short step would vanish beside 2020.
+            path, info = odeint(
+                derivatives,
+                unknowns.copy(),
+                [0.0, end - start],
+                tcrit=[end - start],
+                rtol=self._accuracy,
+                atol=self._floor * (np.abs(unknowns).max() or 1.0),
+                hmax=(end - start) / 44,
+                mxstep=_MOST_STEPS,
+                full_output=True,
+            )
+        # LSODA also reports success when its step has shrunk to nothing short of the end.
+        arrived = "successful" in info["message"] and info["tcur"][-1] >= end - start - inside
+        if not arrived or not np.isfinite(path[-1]).all():
+            raise RunError(
+                f"the equations could not be solved between times {start:g} and {end:g}; look "
+                "for a division by zero, unbounded growth, or a rate that keeps switching"
+            )
+        unknowns[:] = path[-1]
