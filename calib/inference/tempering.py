@@ -1,0 +1,203 @@
+"""Tempered sequential Monte Carlo on normal scores, with every chain's runs in one batch.
+
+Chains share their temperatures and step sizes but no particles, so R-hat can compare them.
+Resampling keeps relatives side by side, so the usual effective sample size sees their likeness.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import AnalysisError
+from calib.inference.mixture import Mixture, fit_mixture
+from calib.progress import SILENT, Progress
+
+Array = NDArray[np.float64]
+# From scores (sets, coordinates) to each set's log likelihood and outputs.
+Evaluate = Callable[[Array], tuple[Array, Array]]
+
+FEWEST_PARTICLES = 200
+_MOST_STAGES = 200
+_KEPT_SHARE = 0.5
+_SWEEPS_PER_FIT = 6
+_MOST_FITTED = 1500
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Move particles until their correlation with where they were is below `memory`."""
+
+    memory: float
+    most_sweeps: int
+
+
+ROUGH, THOROUGH = Effort(0.4, 30), Effort(0.1, 150)
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Arrays that begin (chains, particles)."""
+
+    scores: Array
+    log_likelihood: Array
+    outputs: Array
+
+
+@dataclass(frozen=True)
+class Tempered:
+    """`memory` is the correlation that the last moves left with the resampled particles."""
+
+    prior: Particles
+    posterior: Particles
+    stages: int
+    memory: float
+
+
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """Indices in order, each as near to `count * weight` times as can be."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total / total[-1], (rng.random() + np.arange(count)) / count, "right")
+
+
+def temper(
+    evaluate: Evaluate,
+    shape: tuple[int, int, int],
+    rng: np.random.Generator,
+    *,
+    finish: Effort = THOROUGH,
+    max_runs: float = np.inf,
+    progress: Progress = SILENT,
+    description: str = "Sampling the posterior",
+) -> Tempered:
+    """Carry particles, shaped (chains, particles, coordinates), from the prior to the posterior."""
+    with progress.task(description) as advance:
+        mover = _Mover(evaluate, rng, max_runs, advance)
+        prior = particles = mover.run(rng.standard_normal(shape))
+        possible = np.isfinite(prior.log_likelihood).sum(axis=1)
+        if possible.min() < 5:
+            raise AnalysisError(
+                f"Only {possible.sum():,} of {shape[0] * shape[1]:,} draws from the priors gave "
+                "outputs under which the targets are possible. The rest failed, or gave an output "
+                "that its likelihood rules out, such as zero for a log-normal target. Narrow the "
+                "priors, or use the 'normal' likelihood."
+            )
+        remaining = 1.0
+        for stage in range(1, _MOST_STAGES + 1):
+            rise = _rise(particles.log_likelihood, remaining)
+            remaining -= rise
+            particles = _resample(particles, rise, rng)
+            particles, memory = mover.mix(particles, 1 - remaining, ROUGH if remaining else finish)
+            if not remaining:
+                return Tempered(prior, particles, stage, memory)
+            if not mover.can_sweep(particles):
+                raise AnalysisError(
+                    f"SMC used its {mover.runs:,} runs before it reached the posterior. Raise "
+                    "max_runs, or use the method 'emulated'."
+                )
+    raise AnalysisError(
+        f"SMC had not reached the posterior after {_MOST_STAGES} temperatures. The targets may "
+        "lie far outside what the priors allow, or their uncertainty may be far too small."
+    )
+
+
+def _weights(log_likelihood: Array, rise: float) -> Array:
+    return np.exp(rise * (log_likelihood - log_likelihood.max(axis=1, keepdims=True)))
+
+
+def _rise(log_likelihood: Array, most: float) -> float:
+    """The rise in temperature that keeps half of the effective sample of possible particles."""
+    possible = np.isfinite(log_likelihood).sum(axis=1)
+
+    def gentle(rise: float) -> bool:
+        weights = _weights(log_likelihood, rise)
+        kept = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1) / possible
+        return bool(kept.mean() >= _KEPT_SHARE)
+
+    if gentle(most):
+        return most
+    low, high = np.log(1e-300), np.log(most)
+    for _ in range(24):
+        middle = (low + high) / 2
+        low, high = (middle, high) if gentle(np.exp(middle)) else (low, middle)
+    return float(np.exp(low))
+
+
+def _resample(particles: Particles, rise: float, rng: np.random.Generator) -> Particles:
+    weights = _weights(particles.log_likelihood, rise)
+    parents = np.array([systematic(chain, len(chain), rng) for chain in weights])
+    at = np.arange(len(parents))[:, None], parents
+    return Particles(particles.scores[at], particles.log_likelihood[at], particles.outputs[at])
+
+
+class _Mover:
+    """Metropolis-Hastings sweeps. A particle keeps its likelihood until it moves, so a noisy but
+    unbiased likelihood, as from a stochastic model, still gives the exact posterior.
+    """
+
+    def __init__(
+        self,
+        evaluate: Evaluate,
+        rng: np.random.Generator,
+        max_runs: float,
+        advance: Callable[[int], None],
+    ) -> None:
+        self.evaluate, self.rng, self.max_runs, self.advance = evaluate, rng, max_runs, advance
+        self.runs, self.step, self.fresh_share = 0, 0.5, 0.7
+
+    def can_sweep(self, particles: Particles) -> bool:
+        return self.runs + particles.log_likelihood.size <= self.max_runs
+
+    def run(self, scores: Array) -> Particles:
+        log_likelihood, outputs = self.evaluate(scores.reshape(-1, scores.shape[-1]))
+        self.runs += len(outputs)
+        self.advance(len(outputs))
+        lead = scores.shape[:2]
+        return Particles(scores, log_likelihood.reshape(lead), outputs.reshape(*lead, -1))
+
+    def mix(self, start: Particles, heat: float, effort: Effort) -> tuple[Particles, float]:
+        particles, memory = start, 1.0
+        for sweep in range(effort.most_sweeps):
+            if memory <= effort.memory or not self.can_sweep(particles):
+                break
+            if sweep % _SWEEPS_PER_FIT == 0:
+                guides = [self._guides(chain) for chain in particles.scores]
+            particles = self._sweep(particles, heat, guides)
+            memory = _memory(start.scores, particles.scores)
+        return particles, memory
+
+    def _guides(self, chain: Array) -> list[Mixture]:
+        """A mixture for each half, fitted to the other: fitted to itself, it would bias moves."""
+        halves = np.array_split(chain, 2)[::-1]
+        return [fit_mixture(half[:: -(-len(half) // _MOST_FITTED)]) for half in halves]
+
+    def _sweep(self, now: Particles, heat: float, guides: list[list[Mixture]]) -> Particles:
+        shape = now.log_likelihood.shape
+        fresh = self.rng.random(shape) < self.fresh_share
+        local = np.minimum(self.step * np.exp(self.rng.uniform(-1, 0.7, shape)), 0.95)
+        steps = np.where(fresh, 1.0, local)
+        scores, hastings = np.empty(now.scores.shape), np.empty(shape)
+        for chain, pair in enumerate(guides):
+            for guide, half in zip(pair, np.array_split(np.arange(shape[1]), 2), strict=True):
+                at = chain, half
+                scores[at], hastings[at] = guide.propose(now.scores[at], steps[at], self.rng)
+        new = self.run(scores)
+        prior = 0.5 * ((now.scores**2).sum(axis=-1) - (scores**2).sum(axis=-1))
+        odds = heat * (new.log_likelihood - now.log_likelihood) + prior + hastings
+        taken = -self.rng.standard_exponential(shape) < odds
+        self.step = float(np.clip(self.step * np.exp(taken[~fresh].mean() - 0.35), 1e-4, 1.5))
+        self.fresh_share = float(np.clip(4 * taken[fresh].mean(), 0.2, 0.85))
+        return Particles(
+            np.where(taken[..., None], new.scores, now.scores),
+            np.where(taken, new.log_likelihood, now.log_likelihood),
+            np.where(taken[..., None], new.outputs, now.outputs),
+        )
+
+
+def _memory(before: Array, after: Array) -> float:
+    """The largest correlation of a coordinate with its past, or the share that has not moved."""
+    a, b = (x - x.mean(axis=(0, 1)) for x in (before, after))
+    spread = np.sqrt((a * a).sum(axis=(0, 1)) * (b * b).sum(axis=(0, 1)))
+    correlation = (a * b).sum(axis=(0, 1)) / np.maximum(spread, 1e-300)
+    return float(max(correlation.max(), (before == after).all(axis=-1).mean()))

@@ -1,0 +1,201 @@
+"""The fit to the targets: bands over time, single targets, and the predictive checks."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from calib.findings import Findings
+from calib.report import style
+from calib.report.blocks import Block, Figure, Section, Table
+from calib.report.wording import exact, interval, label, number, series
+
+_PANELS_PER_FIGURE = 12
+_BAND = ("q2.5", "median", "q97.5")
+_SOURCES = {"prior_": "Prior", "match_": "Matches", "": "Posterior"}
+_COLOURS = {"prior_": style.GREY, "match_": style.VERMILION, "": style.BLUE}
+_MARKERS = {"prior_": "v", "match_": "s", "": "D"}
+_CHECKS = {"misfit": "Size of errors", "autocorrelation": "Runs of errors on one side"}
+
+
+def fit_sections(findings: Findings) -> list[Section]:
+    """The model's outputs beside the targets, from a posterior, a history match or both."""
+    tables = findings.tables
+    if "posterior_fit" not in tables and not len(tables.get("match_fit", ())):
+        return []
+    fit = _joined(tables)
+    shown = [p for p in _SOURCES if f"{p}median" in fit and fit[f"{p}median"].notna().any()]
+    blocks: list[Block] = []
+    answer = []
+    if "" in shown:
+        inside = int(fit["median"].between(fit["lower"], fit["upper"]).sum())
+        targets = "the target" if inside == len(fit) == 1 else f"{inside} of {len(fit)} targets"
+        answer = [f"The calibrated model's median output is inside the limits of {targets}."]
+        blocks.append(answer[0])
+    blocks += _figures(findings, fit, shown)
+    if "posterior_checks" in tables:
+        blocks += _checks(findings, fit)
+    blocks.append(_table(findings, fit, shown))
+    return [Section("Fit to the targets", blocks, answer)]
+
+
+def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    keys, kinds = ["output", "time"], {"output": str, "time": float}
+    fit = tables.get("posterior_fit", tables["targets"][[*keys, "value", "lower", "upper"]])
+    fit = fit.astype(kinds)
+    if len(tables.get("match_fit", ())):
+        matched = tables["match_fit"][[*keys, *_BAND]].astype(kinds)
+        fit = fit.merge(matched.rename(columns={c: f"match_{c}" for c in _BAND}), "left", keys)
+    return fit
+
+
+def _figures(findings: Findings, fit: pd.DataFrame, shown: list[str]) -> list[Figure]:
+    groups = fit.groupby([fit["output"], fit["time"].isna()], sort=False)
+    parts = [part.sort_values("time") for _, part in groups]
+    names = series(_SOURCES[prefix].lower() for prefix in shown)
+    caption = (
+        f"The targets with their limits, and the median and 95% interval of the model's output "
+        f"under the {names}."
+    )
+    if "prior_" in shown:
+        caption += " Where the prior is much the wider, it runs off the panel."
+    figures = []
+    for page, first in enumerate(range(0, len(parts), _PANELS_PER_FIGURE), 1):
+        chosen = parts[first : first + _PANELS_PER_FIGURE]
+        columns = 2 if len(chosen) in (2, 4) else 3
+        figures.append(
+            Figure(
+                "fit" if page == 1 else f"fit-{page}",
+                caption,
+                partial(_draw, findings, chosen, shown),
+                pd.concat(chosen),
+                **style.grid(len(chosen), columns, 2.8 if len(chosen) <= 3 else 2.0),
+            )
+        )
+    return figures
+
+
+def _draw(findings: Findings, parts: list[pd.DataFrame], shown: list[str], axes: Any) -> None:
+    for ax, part in zip(style.panels(axes, len(parts)), parts, strict=True):
+        name, time = part["output"].iloc[0], part["time"].iloc[0]
+        title = _target(findings, name, time if len(part) == 1 else np.nan)
+        ax.set_title(style.wrap(title, 110 // axes.shape[1]))
+        (_single if len(part) == 1 else _over_time)(ax, part, shown)
+        _frame(ax, part, shown)
+    handles: list[Any] = [Line2D([], [], color=style.INK, marker="o", markersize=3.5, lw=0.9)]
+    for prefix in shown:
+        line = Line2D([], [], color=_COLOURS[prefix], linestyle="--" if prefix else "-")
+        if all(len(part) == 1 for part in parts):
+            line.set(linestyle="-", marker=_MARKERS[prefix], markersize=4)
+            handles.append(line)
+        elif prefix == "prior_":
+            handles.append(Patch(color=style.PALE, alpha=0.6, lw=0))
+        else:
+            handles.append(line if prefix else (Patch(color=style.BLUE, alpha=0.3, lw=0), line))
+    style.legend(axes.flat[0], handles, ["Target", *(_SOURCES[prefix] for prefix in shown)])
+
+
+def _over_time(ax: Any, part: pd.DataFrame, shown: list[str]) -> None:
+    time = part["time"]
+    for prefix in shown:
+        low, middle, high = (part[prefix + column] for column in _BAND)
+        if prefix == "prior_":
+            ax.fill_between(time, low, high, color=style.PALE, alpha=0.6, lw=0)
+        elif prefix == "match_":
+            ax.plot(time, middle, "--", color=style.VERMILION, lw=1.2)
+            ax.plot(time, low, time, high, color=style.VERMILION, lw=0.6, linestyle="--")
+        else:
+            ax.fill_between(time, low, high, color=style.BLUE, alpha=0.3, lw=0)
+            ax.plot(time, middle, color=style.BLUE)
+    dense = len(part) > 30
+    ax.vlines(time, part["lower"], part["upper"], color=style.INK, lw=0.4 if dense else 0.9)
+    ax.plot(time, part["value"], "o", color=style.INK, markersize=1.5 if dense else 3.5)
+    whole = bool((time % 1 == 0).all())
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=whole, steps=[1, 2, 5, 10]))
+    ax.set_xlabel("Year" if time.between(1800, 2200).all() else "Time")
+
+
+def _single(ax: Any, part: pd.DataFrame, shown: list[str]) -> None:
+    row = part.iloc[0]
+    bars: list[Any] = [(row["lower"], row["value"], row["upper"], style.INK, "o")]
+    bars += [(*(row[p + column] for column in _BAND), _COLOURS[p], _MARKERS[p]) for p in shown]
+    ax.axhspan(row["lower"], row["upper"], color=style.PALE, alpha=0.35, lw=0)
+    for x, (low, middle, high, colour, marker) in enumerate(bars):
+        ax.vlines(x, low, high, color=colour)
+        ax.plot(x, middle, marker, color=colour, markersize=4)
+    ax.set_xticks(range(len(bars)), ["Target", *(_SOURCES[prefix] for prefix in shown)])
+    ax.set_xlim(-0.5, len(bars) - 0.5)
+
+
+def _frame(ax: Any, part: pd.DataFrame, shown: list[str]) -> None:
+    """Keep the targets readable, however wide the prior and however far they range."""
+    columns = [p + column for p in shown if p != "prior_" for column in _BAND]
+    values = part[["lower", "upper", *columns]].to_numpy(dtype=float)
+    low, high = np.nanmin(values), np.nanmax(values)
+    if low > 0 and part["value"].max() > 50 * part["value"].min():
+        ax.set_yscale("log")
+        ax.set_ylim(low / 2, high * 2)
+        ax.yaxis.set_major_locator(LogLocator(numticks=6))
+    else:
+        bottom, top = ax.get_ylim()
+        room = (high - low) / 2
+        floor = (
+            -0.02 * high
+            if low >= 0 and part.get("prior_q2.5", part["lower"]).min() >= 0
+            else bottom
+        )
+        ax.set_ylim(max(bottom, low - room, floor), min(top, high + room))
+    style.plain_ticks(ax.yaxis)
+
+
+def _target(findings: Findings, output: str, time: float) -> str:
+    return label(findings, output) + ("" if np.isnan(time) else f" at {time:.12g}")
+
+
+def _chance(p: float) -> str:
+    return "" if np.isnan(p) else "<0.001" if p < 0.001 else ">0.999" if p > 0.999 else f"{p:.3f}"
+
+
+def _checks(findings: Findings, fit: pd.DataFrame) -> list[Block]:
+    checks = findings.tables["posterior_checks"]
+    failed = int((~checks["passed"]).sum())
+    text = (
+        "A predictive check simulates the targets from the model, with their errors, and asks "
+        "whether the real ones stand out. "
+        + (f"{failed} of {len(checks)} failed. " if failed else "None failed. ")
+        + f"Taken singly, {int(fit['surprising'].sum())} of {len(fit)} targets stand out from the "
+        "posterior's simulations"
+    )
+    runs = findings.facts["posterior"]["prior_runs"]
+    if runs:
+        text += f", and {int(fit['prior_surprising'].sum())} from the prior's ({exact(runs)} runs)"
+    rows = [
+        [label(findings, str(output)), _CHECKS[check], _chance(p), "passed" if ok else "failed"]
+        for output, check, p, ok in checks[["output", "check", "p", "passed"]].to_numpy()
+    ]
+    caption = (
+        "Posterior predictive checks. p is the chance that simulated targets are worse than the "
+        "real ones; a check fails below 0.05 divided by the number of checks of its kind."
+    )
+    header = ["Output", "Check", "p", "Result"]
+    return [f"{text}.", Table("predictive-checks", caption, header, rows, folded=not failed)]
+
+
+def _table(findings: Findings, fit: pd.DataFrame, shown: list[str]) -> Table:
+    header = ["Target", "Value (limits)", *(_SOURCES[prefix] for prefix in shown)]
+    chances = [c for c in ("prior_p", "p") if c in fit and fit[c].notna().any()]
+    header += ["Prior p" if column == "prior_p" else "Posterior p" for column in chances]
+    rows = []
+    for row in fit.to_dict("records"):
+        limits = f"{number(row['lower'], 4)} to {number(row['upper'], 4)}"
+        cells = [_target(findings, row["output"], row["time"]), f"{exact(row['value'])} ({limits})"]
+        cells += [interval(row[f"{p}median"], row[f"{p}q2.5"], row[f"{p}q97.5"]) for p in shown]
+        rows.append(cells + [_chance(row[column]) for column in chances])
+    caption = "Each target, and the model's output as a median with its 95% interval."
+    if chances:
+        caption += " p is the chance that a simulated target falls below the real one."
+    return Table("fit", caption, header, rows, folded=True)
