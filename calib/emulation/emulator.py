@@ -130,7 +130,7 @@ def _own_process(
         fits.append(fit_hyperparameters(standard[kept], values[kept], start))
         predicted = GaussianProcess(inputs, values, fits[-1]).leave_one_out()
         mean[held], variance[held] = predicted[0][held], predicted[1][held]
-    kept = order[: most * 3 // 2]
+    kept = order[: 2 * most]
     best = fit_hyperparameters(standard[kept], values[kept], np.mean(fits, axis=0))
     return GaussianProcess(inputs, values, best), mean, variance
 

@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from calib.emulation.process import Array, GaussianProcess, starting_point
+from calib.emulation.process import (
+    Array,
+    GaussianProcess,
+    fit_hyperparameters,
+    location_and_scale,
+    starting_point,
+)
 
-_SCREENING_RUNS = 250
-_SCREENING_ROUGHNESS = (0.03, 0.3, 3.0)
+_SCREENING_RUNS = 200
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ def candidates(values: Array) -> list[Transform]:
     """The transforms that are finite and smooth at all these values."""
     found = [Transform()]
     if values.min() > 0:
-        found += [Transform("log"), Transform("sqrt")]
+        found += [Transform("sqrt"), Transform("log")]
         if 0.1 < values.max() < 1:  # Smaller shares cannot tell the logit from the log.
             found.append(Transform("logit"))
     sizes = np.abs(values[values != 0])
@@ -78,13 +83,16 @@ def choose_transform(
     if np.ptp(values) == 0:
         return Transform()
     options = candidates(np.concatenate([values, covering]))
-    inputs, values = inputs[:_SCREENING_RUNS], values[:_SCREENING_RUNS]
-
-    def score(transform: Transform, roughness: float) -> float:
-        transformed = transform.forward(values)
-        start = starting_point(inputs.shape[1], roughness, 1e-3 * roughness)
-        mean, variance = GaussianProcess(inputs, transformed, start).leave_one_out()
+    most = max(_SCREENING_RUNS, 6 * inputs.shape[1])
+    rows = np.linspace(0, len(values) - 1, min(len(values), most)).astype(int)
+    inputs, values = inputs[rows], values[rows]
+    centre, spread = location_and_scale(inputs)
+    standard, hyperparameters = (inputs - centre) / spread, starting_point(inputs.shape[1])
+    scores = []
+    for option in options:
+        transformed = option.forward(values)
+        hyperparameters = fit_hyperparameters(standard, transformed, hyperparameters)
+        mean, variance = GaussianProcess(inputs, transformed, hyperparameters).leave_one_out()
         variance = variance * max(np.mean((transformed - mean) ** 2 / variance), 1e-6)
-        return float(np.mean(transform.log_slope(values) - 0.5 * np.log(variance)))
-
-    return max(options, key=lambda option: max(score(option, r) for r in _SCREENING_ROUGHNESS))
+        scores.append(np.mean(option.log_slope(values) - 0.5 * np.log(variance)))
+    return options[int(np.argmax(scores))]

@@ -10,7 +10,7 @@ from calib.simulate.problem import Problem
 
 MAX_PARAMETERS, MAX_TARGETS, MAX_WAVES, MAX_RUNS = 100, 1000, 20, 1_000_000
 _SETS_PER_PARAMETER, _LEAST_SETS = 10, 30
-_USUAL_WAVES, _FEWEST_WAVES = 10, 3
+_USUAL_WAVES, _FEWEST_WAVES = 10, 4
 _REPLICATES = 4
 _PLACE = "history_matching"
 
@@ -61,7 +61,8 @@ def plan(problem: Problem, options: MatchingOptions) -> Budget:
     per_wave = options.runs_per_wave or usual * replicates
     if runs is not None and options.runs_per_wave is None:
         roomy = max(per_wave, min(runs // _USUAL_WAVES, 3 * per_wave))
-        per_wave = max(min(roomy, runs // _FEWEST_WAVES), need)
+        # More waves put more runs near the matches, until each is too small to validate.
+        per_wave = max(min(roomy, runs // _FEWEST_WAVES), per_wave // 2, need)
     runs = _USUAL_WAVES * per_wave if runs is None else runs
     return Budget(runs, per_wave, replicates, options.runs_per_wave is not None)
 

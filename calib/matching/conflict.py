@@ -71,18 +71,14 @@ def explain_conflict(history: History, targets: Targets, misses: int, cause: str
     closest = outputs[_distance(outputs, targets, misses).argmin()]
     lower, upper = targets.tolerated
     excess = np.maximum(lower - closest, closest - upper) / (upper - lower)
-    rows, sentences = [], []
-    for j in np.argsort(-excess, kind="stable")[: (excess > 0).sum()]:
+    rows = []
+    for j in np.sort(np.argsort(-excess, kind="stable")[misses : (excess > 0).sum()]):
         target, label = targets.rows[j], targets.labels[j]
         limit = target.upper if closest[j] > target.value else target.lower
         beyond = abs(closest[j] - target.value), abs(limit - target.value)
         needed = _round_up(math.sqrt(beyond[0] - beyond[1]) * math.sqrt(sum(beyond)) / MATCH_SDS)
         low, high = outputs[:, j].min(), outputs[:, j].max()
         rows.append([label, target.lower, target.upper, closest[j], low, high, needed])
-        if high < lower[j] or low > upper[j]:
-            span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-            limits = f"{target.lower:.4g} to {target.upper:.4g}"
-            sentences.append(f"No run reached {label}: all gave {span}, against {limits}.")
     columns = [
         "target",
         "lower",
@@ -98,12 +94,25 @@ def explain_conflict(history: History, targets: Targets, misses: int, cause: str
     message = [
         f"No parameter set can match: {cause}.",
         f"The conflict is in {names}, which {together} under these priors.",
-        *sentences[:3],
+        *never_reached(history, targets),
         f"A discrepancy of {amounts} would admit the closest run.",
         "Check these targets and their units, widen the priors, or put those amounts in the "
         "targets' discrepancy column if the model can be that far from the truth.",
     ]
     return Conflict(" ".join(message), pd.DataFrame(rows, columns=columns))
+
+
+def never_reached(history: History, targets: Targets) -> list[str]:
+    """A sentence on each of the first few targets that every run fell to one side of."""
+    outputs = history.outputs[history.succeeded]
+    lower, upper = targets.tolerated
+    low, high = outputs.min(axis=0), outputs.max(axis=0)
+    sentences = []
+    for j in np.flatnonzero((high < lower) | (low > upper))[:3]:
+        span = f"{low[j]:.4g}" if low[j] == high[j] else f"{low[j]:.4g} to {high[j]:.4g}"
+        limits = f"{targets.rows[j].lower:.4g} to {targets.rows[j].upper:.4g}"
+        sentences.append(f"No run reached {targets.labels[j]}: all gave {span}, against {limits}.")
+    return sentences
 
 
 def never_varied(history: History, targets: Targets) -> int:

@@ -39,7 +39,8 @@ def learn_failures(
     threshold = max(np.maximum(fitted, held_out)[~failed].max() + _MARGIN, _LEAST_THRESHOLD)
     if failed.mean() ** (held_out > threshold).sum() > _BY_CHANCE:
         return None
-    return FailureZone(int(history.wave.max()), emulator, float(threshold))
+    wave = region.failures.wave if region.failures else int(history.wave.max())
+    return FailureZone(wave, emulator, float(threshold))
 
 
 def failure_reasons(history: History) -> pd.DataFrame:

@@ -58,7 +58,10 @@ class Constraint:
 
 @dataclass(frozen=True)
 class FailureZone:
-    """Where the emulated share of failing runs exceeds `threshold`, none is expected to succeed."""
+    """Where the emulated share of failing runs exceeds `threshold`, none is expected to succeed.
+
+    `wave` is the first that found such a zone.
+    """
 
     wave: int
     emulator: Emulator
@@ -119,25 +122,25 @@ class Region:
         self, inputs: Array, ceiling: float, firm_before: int, values: Array, dropped: Array
     ) -> None:
         column = {t: i for i, t in enumerate(dict.fromkeys(c.target for c in self.constraints))}
-        worst = np.zeros((len(column), len(inputs)))
+        worst, failing = np.zeros((len(column), len(inputs))), np.zeros(len(inputs))
         missed, alive = np.zeros(len(inputs), dtype=int), np.arange(len(inputs))
-        for constraint in self.constraints:
+        tests: list[Constraint | FailureZone] = [*self.constraints, *filter(None, [self.failures])]
+        for test in sorted(tests, key=lambda test: test.wave):
             if not len(alive):
                 break
-            found = constraint.implausibility(inputs)
-            if constraint.wave < firm_before:
+            found = test.implausibility(inputs)
+            if test.wave < firm_before:
                 found[found > CUTOFF] = np.inf
-            row = worst[column[constraint.target]]
-            missed[alive] += (found > ceiling) & (row[alive] <= ceiling)
-            row[alive] = np.maximum(row[alive], found)
-            if (out := missed[alive] > self.misses).any():
-                dropped[alive[out]] = constraint.wave
+            if isinstance(test, FailureZone):  # A failure is never one of the permitted misses.
+                failing[alive], out = found, found > ceiling
+            else:
+                row = worst[column[test.target]]
+                missed[alive] += (found > ceiling) & (row[alive] <= ceiling)
+                row[alive] = np.maximum(row[alive], found)
+                out = missed[alive] > self.misses
+            if out.any():
+                dropped[alive[out]] = test.wave
                 alive, inputs = alive[~out], inputs[~out]
-        if len(column) > self.misses:
-            rank = len(column) - 1 - self.misses
-            values[:] = (
-                np.partition(worst, rank, axis=0)[rank] if self.misses else worst.max(axis=0)
-            )
-        if self.failures is not None:
-            values[alive] = np.maximum(values[alive], self.failures.implausibility(inputs))
-            dropped[alive[values[alive] > ceiling]] = self.failures.wave
+        if self.misses:
+            worst = np.sort(worst, axis=0)[: -self.misses]
+        values[:] = np.maximum(worst.max(axis=0, initial=0), failing)

@@ -11,7 +11,7 @@ from calib.findings import Findings
 from calib.inputs.targets import Targets
 from calib.matching import diagnostics
 from calib.matching.budget import MAX_WAVES
-from calib.matching.conflict import Conflict
+from calib.matching.conflict import Conflict, never_reached
 from calib.matching.failures import failure_reasons, failure_rule
 from calib.matching.history import History
 from calib.matching.region import CUTOFF, Region
@@ -77,7 +77,9 @@ def summarise(
     if ending.conflict:
         tables["match_conflict"] = ending.conflict.table
 
-    warnings = [] if conflict else _match_warnings(history, targets, region.misses, ending)
+    warnings = []
+    if history.succeeded.any() and not conflict:
+        warnings = _match_warnings(history, targets, region.misses, ending)
     if not history.succeeded.all():
         reasons = tables["match_failures"] = failure_reasons(history)
         failed = (
@@ -87,7 +89,7 @@ def summarise(
         if history.succeeded.any():
             warnings.append(" ".join([failed, *_failure_zone(problem, region, history, rng)]))
         else:
-            conflict, warnings = f"No parameter set can match: {failed} Mend the model first.", []
+            conflict = f"No parameter set can match: {failed} Mend the model first."
     if lost is not None and lost > _WORRYING_LOSS:
         warnings.append(
             f"The emulators' errors have heavy tails, so about {lost:.0%} of the true matches may "
@@ -180,10 +182,11 @@ def _match_warnings(history: History, targets: Targets, misses: int, ending: End
         ]
     if not tolerated:
         remedy = "Raise runs_per_wave" if ending.stop == "waves" else "Raise max_runs"
-        return [
+        warning = (
             f"History matching found no match before it stopped: {_STOPS[ending.stop]}. Part of "
             f"the prior is not yet ruled out, so matches may exist. {remedy}."
-        ]
+        )
+        return [" ".join([warning, *never_reached(history, targets)])]
     if not matches:
         return [
             f"No run is inside every target's limits, so there are no matches. {tolerated:,} runs "

@@ -16,10 +16,11 @@ from calib.seeds import generator
 
 USED, POOR, CONSTANT, MET, WAITING = "used", "poor", "constant", "met", "waiting"
 
-_POOLED_WAVES = 2
+_POOLED_WAVES, _POOLED_PER_PARAMETER = 2, 20
 _LEAST_EXPLAINED = 0.25
 _CLEAR_MARGIN = 0.25
 _BYTES_PER_WAVE = 140e6
+_NEAR_RUNS = 10
 _RETESTED_RUNS = 2000
 
 
@@ -94,7 +95,8 @@ def train_wave(
                 wave, j, POOR if explained < _LEAST_EXPLAINED else USED, explained
             )
             if verdicts[j].status == USED:
-                added.append(Constraint(wave, j, lower[j], upper[j], emulator, scatter))
+                constraint = Constraint(wave, j, lower[j], upper[j], emulator, scatter)
+                added.append(_widened_near_limits(constraint))
             advance(1)
     return replace(region, constraints=(*region.constraints, *added)), verdicts
 
@@ -112,7 +114,7 @@ def _pool(region: Region, history: History, rng: np.random.Generator) -> _Traini
     if not inside.any():
         return None
     rank = np.where(inside, np.where(latest, -2.0, -1.0), implausibility)
-    count = max(inside.sum(), _POOLED_WAVES * latest.sum(), 2 * least_runs(parameters))
+    count = max(inside.sum(), _POOLED_WAVES * latest.sum(), _POOLED_PER_PARAMETER * parameters)
     chosen = np.lexsort((rng.random(len(first)), rank))[: min(count, most_sets(parameters))]
     position = np.full(len(first), -1)
     position[chosen] = np.arange(len(chosen))
@@ -143,6 +145,22 @@ def _emulate(
     # A sample variance's cube root is nearly normal, with this bias (Wilson and Hilferty 1931).
     roots = np.cbrt(squares[rows] / freedom[rows]) / (1 - 2 / (9 * freedom[rows]))
     return emulator, fit_emulator(inputs[rows], roots, rng, transform=Transform(), factory=factory)
+
+
+def _widened_near_limits(constraint: Constraint) -> Constraint:
+    """Judge the emulator again by the runs nearest the target, as only such runs can be lost.
+
+    An output that is flat over most of the prior is easy to predict there, which flatters it.
+    """
+    emulator, (lower, upper) = constraint.emulator, constraint.limits
+    values = emulator.training_values
+    gaps = np.maximum(np.maximum(lower - values, values - upper), 0)
+    near = gaps <= np.sort(gaps)[min(max(_NEAR_RUNS, len(gaps) // 4), len(gaps)) - 1]
+    if gaps.min() < gaps[near].max():  # Leave out a plateau that the count ends on.
+        near &= gaps < gaps[near].max()
+    errors = ((values - emulator.held_out_mean) / emulator.held_out_sd)[near]
+    widening = max(emulator.widening, float(np.sqrt(np.mean(errors**2))))
+    return replace(constraint, emulator=replace(emulator, widening=widening))
 
 
 def retest(region: Region, history: History, targets: Targets, since: int = 0) -> Region:
