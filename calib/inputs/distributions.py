@@ -28,7 +28,8 @@ _SCIPY: dict[str, Callable[..., Any]] = {
     ),
     "normal": stats.norm,
     "lognormal": lambda meanlog, sdlog: stats.lognorm(sdlog, scale=math.exp(meanlog)),
-    "beta": stats.beta,
+    # Rounded, since SciPy's quantiles are wrong when both parameters are a rounding error off 1.
+    "beta": lambda *shapes: stats.beta(*(float(f"{shape:.13g}") for shape in shapes)),
     "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
 }
 
@@ -87,7 +88,7 @@ def from_native(family: str, text: str) -> Distribution:
             usage,
         )
         try:
-            value = float(number)
+            value = float(number.replace("\u2212", "-"))
         except ValueError:
             raise ImpossibleError(f"'{number}' is not a number", usage) from None
         _require(math.isfinite(value), f"'{number}' is not finite", usage)
@@ -181,7 +182,7 @@ def from_interval(family: str, lower: float, upper: float) -> Distribution:
 
     try:
         first = _root(lower_tail, 1e-2, 1e11)
-    except ValueError:
+    except (ValueError, RuntimeError):
         raise ImpossibleError(
             f"no {family} has the 95% interval {lower:g} to {upper:g}",
             "Give a mean and sd, or use another distribution.",

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "\u2013", "\u2014"})
 
+_LONGEST = 200  # Characters; the patterns below would crawl through a page of prose.
 _CURRENCY = (
     r"(?:[A-Z]{0,3}\$|[£€¥₹₦₩₱฿]|USD|EUR|GBP|CHF|CAD|AUD|ETB|KES|KSh|BRL|INR|ZAR|SEK|NOK|DKK|kr\.?)"
 )
@@ -14,7 +15,10 @@ _NUMBER = re.compile(
     rf"\s*(?:(?P<percent>%)|{_CURRENCY})?"
 )
 _PLAIN_SIGNS = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u00b7": "."}
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | {"\u2019": "'", "\u00b7": "."}
+    | {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789.,+-%"}  # Full-width forms.
 )
 _DIGITS = {
     # Groups of three, or the Indian lakh grouping, before the decimal mark.
@@ -31,13 +35,15 @@ _LIMIT_SEPARATORS = (
     r"\s+to\s+",
     r"\s*;\s*",
     r",\s+",
-    r"(?<=[^\seE-])\s*[-\u2013\u2014]\s*",
+    r"(?<=[^\seE\u2013-])\s*[-\u2013\u2014]\s*",
     r",",
 )
 
 
 def readings(text: str) -> dict[str, float]:
     """What `text` means under each decimal mark that it allows. Empty if it is no number."""
+    if len(text) > _LONGEST:
+        return {}
     text = text.translate(_PLAIN_SIGNS).strip().removeprefix("'")
     in_brackets = text.startswith("(") and text.endswith(")")  # An accountant's negative.
     found = _NUMBER.fullmatch(text[1:-1] if in_brackets else text)
@@ -57,7 +63,7 @@ def readings(text: str) -> dict[str, float]:
 
 def split_interval(text: str) -> tuple[str, str, str] | None:
     """The value and limits of a cell like `0.88 (0.84-0.92)`, or None for any other cell."""
-    found = _INTERVAL.fullmatch(text.strip())
+    found = len(text) <= _LONGEST and _INTERVAL.fullmatch(text.strip())
     if not found:
         return None
     for separator in _LIMIT_SEPARATORS:

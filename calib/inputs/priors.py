@@ -125,12 +125,14 @@ class Priors:
 
     def to_unit(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """The prior quantiles of free coordinates."""
-        columns = [d.scipy.cdf(points[:, i]) for i, d in enumerate(self.free.values())]
-        return np.column_stack(columns)
+        unit = np.empty(points.shape)
+        for i, distribution in enumerate(self.free.values()):
+            unit[:, i] = distribution.scipy.cdf(points[:, i])
+        return unit
 
     def supports(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Which sets the priors allow at all."""
-        low, high = np.array([d.support for d in self.free.values()]).T
+        low, high = np.array([d.support for d in self.free.values()]).reshape(-1, 2).T
         return ((points >= low) & (points <= high)).all(axis=1)
 
     def named(self, coordinates: Iterable[Any]) -> dict[str, Any]:
@@ -179,6 +181,7 @@ def read_priors(table: TableLike) -> Priors:
     notes: list[str] = []
     for i, name in enumerate(text["name"]):
         place = f"{sheet.place(i)} ({name})" if name else sheet.place(i)
+        sheet.check_spread(i, "sd")
         try:
             _check_name(name, rows)
             row = _prior(name, text["distribution"][i], value[i], sd[i], lower[i], upper[i])
@@ -192,6 +195,9 @@ def read_priors(table: TableLike) -> Priors:
                     "'dirichlet' and the 'group' column go together",
                     "Give the shares of one whole the same group, and other rows none.",
                 )
+        except ArithmeticError:
+            cause = "its numbers are too large or too small to compute with"
+            raise InputError(place, cause, "Check them, or change their units.") from None
         except ImpossibleError as error:
             raise InputError(place, *error.args) from None
         extras: dict[str, Any] = {
@@ -206,7 +212,9 @@ def read_priors(table: TableLike) -> Priors:
 def _check_name(name: str, earlier: list[Prior]) -> None:
     if not name:
         raise ImpossibleError("the parameter has no name", "Name it, or remove the row.")
-    if name in _RESERVED or name == "." or "/" in name or not name.isprintable():
+    if not name.isprintable():
+        raise ImpossibleError(f"the name {name!a} has an invisible character", "Type it again.")
+    if name in _RESERVED or name == "." or "/" in name:
         raise ImpossibleError(
             "results cannot be stored under this name",
             f"Rename it, avoiding '/' and the words {listing(_RESERVED)}.",
@@ -253,6 +261,9 @@ def _prior(name: str, written: str, value: float, sd: float, lower: float, upper
         else:
             fitted = distributions.from_interval(family, lower, upper)
             form = f"95% interval {lower:g} to {upper:g}"
+    with np.errstate(all="ignore"):
+        if not np.isfinite([*fitted.arguments, *fitted.scipy.ppf([0.025, 0.975])]).all():
+            raise OverflowError
     low, high = (lower, upper) if "lower" in given else fitted.support
     if "value" in given and not low <= value <= high:
         raise ImpossibleError(

@@ -3,10 +3,13 @@
 import codecs
 import csv
 import io
+import itertools
+import math
 import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -14,9 +17,11 @@ from typing import Any, Literal
 import pandas as pd
 
 from calib.errors import InputError, suggest
+from calib.inputs.numbers import readings
 
 MAX_BYTES = 1_000_000_000
 _DELIMITERS = ",;\t|"
+_END = "\ufdd0"  # Unicode keeps this code out of all text.
 
 # A cell is text as it was typed, or a number that the file itself stores as a number.
 Cell = str | float
@@ -36,6 +41,11 @@ class TableFile:
     encoding: str | None = None
     sheet: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            cause = f"the decimal mark cannot be '{self.decimal}'"
+            raise InputError(str(self.path), cause, 'Give "." or ",".')
+
 
 @dataclass
 class Source:
@@ -43,6 +53,7 @@ class Source:
 
     rows: Iterator[Row]
     delimiter: str | None = None
+    either_mark: bool = False  # Whether text such as 1.234 is as likely to be a thousand.
     starts_with_header: bool = False
     holds_numbers: bool = True
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
@@ -66,11 +77,14 @@ def open_source(file: TableFile) -> Source:
             str(path), f"cannot read this file ({error.strerror})", "Check the path."
         ) from None
     if magic.startswith(b"PK\x03\x04"):
-        return _workbook(path, file.sheet)
+        notes: list[str] = []
+        return Source(_workbook_rows(path, file.sheet, notes), either_mark=True, notes=notes)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             str(path), "this is an old or encrypted Excel file", "Save it as .xlsx or CSV."
         )
+    if file.sheet is not None:
+        raise InputError(str(path), "only a workbook has sheets", "Remove the sheet option.")
     if path.suffix.lower() in (".dta", ".sav", ".zsav"):
         return _statistical(path, file.encoding)
     return _delimited(path, file.encoding)
@@ -87,6 +101,14 @@ def from_frame(frame: pd.DataFrame, first_row: int = 1) -> Source:
     return Source(rows(), starts_with_header=True)
 
 
+def as_text(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, Percentage):
+        return f"{cell * 100:.15g}%"
+    return repr(cell).removesuffix(".0")
+
+
 def _check_size(path: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise InputError(
@@ -97,14 +119,14 @@ def _check_size(path: Path, size: int) -> None:
 
 
 def _cell(value: Any) -> Cell:
-    if value is None or value is pd.NA or value != value:
+    if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, bool | str):
         return str(value)
     if isinstance(value, int) and abs(value) > 2**53:
         return str(value)
     try:
-        return float(value)
+        return "" if math.isnan(value) else float(value)
     except (TypeError, ValueError):
         return str(value)
 
@@ -121,6 +143,7 @@ def _encoding(raw: bytes, path: Path, notes: list[str]) -> str:
         if not raw.isascii():
             raw.decode("utf-8")
     except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
         # Western text has lone accented letters; whole words of high bytes are another script.
         if foreign := re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
             line = raw.count(b"\n", 0, foreign.start()) + 1
@@ -129,7 +152,12 @@ def _encoding(raw: bytes, path: Path, notes: list[str]) -> str:
                 "the text is not UTF-8, and its code page cannot be told from its bytes",
                 f"Save it as 'CSV UTF-8', or set {option_hint('encoding', 'cp1251')}.",
             ) from None
-        line = raw.count(b"\n", 0, error.start) + 1
+        if re.search(rb"[\xc2-\xc5][\x80-\xbf]", raw):
+            raise InputError(
+                f"{path}, row {line}",
+                "the file is UTF-8, but this row has a letter in another encoding",
+                "Type the row's accented letters again, and save the file as 'CSV UTF-8'.",
+            ) from None
         notes.append(
             f"row {line} is not UTF-8, so the file was read as Windows-1252; if accented "
             f"letters look wrong, set {option_hint('encoding', 'cp1250')}"
@@ -142,8 +170,9 @@ def _delimiter(head: str) -> str:
     """The delimiter that splits the most lines into the same number of cells."""
 
     def score(delimiter: str) -> tuple[int, bool]:
+        dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": True}
         try:
-            widths = [len(row) for row in csv.reader(io.StringIO(head), delimiter=delimiter)]
+            widths = [len(row) for row in csv.reader(io.StringIO(head), **dialect)]
         except csv.Error:
             return 0, False
         agreeing = Counter(width for width in widths if width > 1).most_common(1)
@@ -151,13 +180,15 @@ def _delimiter(head: str) -> str:
         # On a tie the commas are decimal marks or prose, inside another delimiter's cells.
         return (split + agreeing[0][1], delimiter != ",") if agreeing else (0, delimiter == ",")
 
+    first, *others = filter(str.strip, head.splitlines()) if head.strip() else [""]
+    if "," not in first and others and all(map(readings, others)):
+        return "\t"  # One column, so any commas are inside its numbers.
     return max(_DELIMITERS, key=score)
 
 
 def _delimited(path: Path, encoding: str | None) -> Source:
-    raw = path.read_bytes()
     notes: list[str] = []
-    encoding = encoding or _encoding(raw, path, notes)
+    encoding = encoding or _encoding(path.read_bytes(), path, notes)
 
     def unreadable(error: Exception) -> InputError:
         return InputError(
@@ -168,26 +199,28 @@ def _delimited(path: Path, encoding: str | None) -> Source:
 
     def lines() -> Iterator[str]:
         try:
-            stream = io.TextIOWrapper(io.BytesIO(raw), encoding=encoding, newline=None)
-            yield stream.readline().removeprefix("\ufeff")
-            yield from (line for line in stream if line.strip() != "\x1a")
+            with path.open(encoding=encoding) as stream:
+                yield stream.readline().removeprefix("\ufeff")
+                yield from (line for line in stream if line.strip() != "\x1a")
         except (UnicodeError, LookupError) as error:
             raise unreadable(error) from None
 
     head = "".join(line for line, _ in zip(lines(), range(50), strict=False))
     if "\0" in head:
         raise InputError(str(path), "this is not a text table", "Save it as CSV or .xlsx.")
-    declared = re.match(r'"?sep=(.)"?\n', head)
+    declared = re.match(r'"?sep=([^"\n])"?[,;\t]*\n', head, re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(head)
 
     def rows() -> Iterator[Row]:
-        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            itertools.chain(lines(), [_END]), delimiter=delimiter, skipinitialspace=True
+        )
         start = 1
         try:
             for row in reader:
                 if reader.line_num > start:
                     _check_quotes(row, delimiter, f"{path}, row {start}")
-                if not (declared and start == 1):
+                if row != [_END] and not (declared and start == 1):
                     yield start, row
                 start = reader.line_num + 1
         except csv.Error as error:
@@ -195,48 +228,80 @@ def _delimited(path: Path, encoding: str | None) -> Source:
                 f"{path}, row {start}", str(error), "Look for a quotation mark left open."
             ) from None
 
-    return Source(rows(), delimiter, holds_numbers=False, notes=notes)
+    return Source(rows(), delimiter, either_mark=delimiter == ";", holds_numbers=False, notes=notes)
 
 
 def _check_quotes(row: list[str], delimiter: str, place: str) -> None:
     """A cell that runs over several lines is fine, unless it has swallowed whole rows."""
     for cell in row:
         later = cell.split("\n")[1:]
-        if any(line.count(delimiter) >= max(len(row) - 1, 1) for line in later):
+        if _END in cell or any(line.count(delimiter) >= max(len(row) - 1, 1) for line in later):
             raise InputError(
                 place,
-                "a quotation mark opens here and takes in the rows below",
+                "a quotation mark opens here and is not closed before the next row",
                 "Close it or remove it.",
             )
 
 
-def _workbook(path: Path, sheet: str | None) -> Source:
+@contextmanager
+def _opened_workbook(path: Path, *, formulas: bool = False) -> Iterator[Any]:
     import openpyxl
 
     try:
         with zipfile.ZipFile(path) as archive:
             _check_size(path, sum(item.file_size for item in archive.infolist()))
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+        content = io.BytesIO(path.read_bytes())
+        book = openpyxl.load_workbook(content, read_only=True, data_only=not formulas)
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some writers record a wrong size, which would hide rows.
+        yield book
     except InputError:
         raise
-    except Exception as error:
+    except Exception as error:  # Damage shows as any of many errors, and only once it is reached.
         raise InputError(
             str(path), f"it is not a readable workbook ({error})", "Save it as .xlsx or CSV."
         ) from None
-    for page in book.worksheets:
-        page.reset_dimensions()  # Some writers record a wrong size, which would hide rows.
-    filled = [page.title for page in book.worksheets if any(map(any, page.values))]
-    if sheet is None and len(filled) > 1:
-        raise InputError(
-            str(path),
-            f"the workbook has several sheets ({', '.join(filled)})",
-            f"Choose one with {option_hint('sheet', filled[0])}.",
-        )
-    if sheet is not None and sheet not in book.sheetnames:
-        raise InputError(str(path), f"it has no sheet '{sheet}'", suggest(sheet, book.sheetnames))
-    page = book[sheet or (filled or book.sheetnames)[0]]
-    rows = ([_sheet_cell(cell) for cell in row] for row in page.iter_rows(min_row=1))
-    return Source(enumerate(rows, 1))
+
+
+def _is_prose(page: Any) -> bool:
+    rows = ([cell for cell in row if cell is not None] for row in page.values)
+    return all(not row or (len(row) == 1 and not readings(str(row[0]))) for row in rows)
+
+
+def _workbook_rows(path: Path, sheet: str | None, notes: list[str]) -> Iterator[Row]:
+    blank: set[str] = set()
+    with _opened_workbook(path) as book:
+        pages = {page.title: page for page in book.worksheets}
+        filled = [title for title, page in pages.items() if any(map(any, page.values))]
+        if sheet is None and len(filled) > 1:
+            tables = [title for title in filled if not _is_prose(pages[title])]
+            if len(tables) == 1:
+                notes.append(f"sheet '{tables[0]}' was read, since the others hold only notes")
+                filled = tables
+        if sheet is None and len(filled) > 1:
+            raise InputError(
+                str(path),
+                f"the workbook has several sheets ({', '.join(filled)})",
+                f"Choose one with {option_hint('sheet', filled[0])}.",
+            )
+        if sheet is not None and sheet not in pages:
+            raise InputError(str(path), f"it has no sheet '{sheet}'", suggest(sheet, pages))
+        sheet = sheet or next(iter(filled or pages))
+        for number, row in enumerate(pages[sheet].iter_rows(min_row=1), 1):
+            empty = (cell for cell in row if cell.value is None and cell.data_type == "n")
+            blank.update(cell.coordinate for cell in empty if hasattr(cell, "coordinate"))
+            yield number, [_sheet_cell(cell) for cell in row]
+    if not blank:
+        return
+    # A formula written by a program has no value until a spreadsheet has calculated it.
+    with _opened_workbook(path, formulas=True) as book:
+        for cell in itertools.chain.from_iterable(book[sheet].iter_rows()):
+            if cell.data_type == "f" and cell.coordinate in blank:
+                raise InputError(
+                    f"{path}, cell {cell.coordinate}",
+                    "its formula has never been calculated",
+                    "Open the workbook in a spreadsheet and save it.",
+                )
 
 
 class Percentage(float):

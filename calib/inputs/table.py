@@ -1,7 +1,8 @@
 """The one table reader. Cells stay as they were typed until a caller asks for numbers."""
 
+import contextlib
 import itertools
-import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,13 +14,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from calib.errors import InputError, closest, listing
+from calib.inputs.header import check_names, filled, has_unheaded_row_names, header_position
 from calib.inputs.numbers import MISSING, readings, split_interval
 from calib.inputs.sources import (
-    Cell,
-    Percentage,
     Row,
     Source,
     TableFile,
+    as_text,
     from_frame,
     open_source,
     option_hint,
@@ -27,8 +28,9 @@ from calib.inputs.sources import (
 
 MAX_CELLS = 50_000_000
 _HEAD_ROWS = 50
-_CHUNK_CELLS = 200_000
+_CHUNK_CELLS, _CHUNK_ROWS = 100_000, 10_000
 _ROW_NAME_HEADERS = ("", "unnamed: 0", "...1")
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "sd", "min", "max")
 _TEXT = np.dtypes.StringDType()
 
 TableLike: TypeAlias = str | Path | TableFile | pd.DataFrame
@@ -37,6 +39,11 @@ TableLike: TypeAlias = str | Path | TableFile | pd.DataFrame
 def fold(name: str) -> str:
     """A header or label without the differences of case and spacing that people do not mean."""
     return " ".join(name.split()).casefold()
+
+
+def _composed(text: str) -> str:
+    """An accented letter as one character, however the system that saved it wrote it."""
+    return unicodedata.normalize("NFC", text)
 
 
 @dataclass
@@ -54,6 +61,7 @@ class Table:
     row_numbers: NDArray[np.int64]
     row_names: Column | None = None
     delimiter: str | None = None
+    either_mark: bool = False
     decimal: str | None = None
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -103,8 +111,11 @@ class Table:
         if column not in self.columns:
             return [""] * len(self)
         cells, labels = self.columns[column], self.labels.get(column, {})
-        codes = cells.text if cells.stored is None or not labels else cells.stored
-        return [labels.get(code, text) for code, text in zip(codes, cells.text, strict=True)]
+        texts = cells.text.tolist()
+        if labels and cells.stored is not None:
+            pairs = zip(cells.stored.tolist(), texts, strict=True)
+            texts = [labels.get(code, labels.get(text, text)) for code, text in pairs]
+        return [_composed(text) for text in texts]
 
     def numbers(self, column: str, *, missing: bool = False) -> NDArray[np.float64]:
         """A column as finite numbers. With `missing`, empty cells and an absent column are NaN."""
@@ -112,7 +123,10 @@ class Table:
             return np.full(len(self), np.nan)
         cells = self.columns[column]
         values = self._plain_numbers(cells)
-        for row in np.flatnonzero(~np.isfinite(values)):
+        unread = ~np.isfinite(values)
+        if missing and unread.any():
+            unread &= cells.text != ""
+        for row in np.flatnonzero(unread):
             values[row] = self.number(cells.text[row], int(row), column)
             if np.isnan(values[row]) and not missing:
                 raise InputError(
@@ -143,17 +157,38 @@ class Table:
                 )
         return value, lower, upper
 
+    def check_spread(self, row: int, column: str) -> None:
+        """Refuse an sd whose per cent sign, or lack of one, leaves its size in doubt."""
+        if column not in self.columns or "value" not in self.columns:
+            return
+        spread, value = (self.columns[name].text[row] for name in (column, "value"))
+        if "%" in value and "%" not in spread and self.number(spread, row, column) >= 1:
+            raise InputError(
+                self.place(row, column),
+                f"the value is {value}, but its {column} of {spread} has no per cent sign",
+                "Write both as percentages, or both as plain numbers.",
+            )
+
     def number(self, text: str, row: int, column: str) -> float:
         """One cell's number under the file's decimal mark; NaN if it is missing."""
         if text.casefold() in MISSING:
             return np.nan
         place, meanings = self.place(row, column), readings(text)
         if not meanings or not np.isfinite(list(meanings.values())).all():
-            raise InputError(place, f"'{text}' is not a finite number", "Write it like 1234.5.")
+            remedy = "Write it like 1234.5"
+            if column == "value":
+                remedy += ", or with its limits like 0.88 (0.84-0.92)"
+            raise InputError(place, f"'{text}' is not a finite number", f"{remedy}.")
+        if "%" in text:
+            self.note(f"percentages in column '{column}' were divided by 100")
+        if text.startswith("("):
+            self.note(f"numbers in brackets in column '{column}' were read as negative")
         if len(meanings) == 2 and meanings["."] == meanings[","]:
             return meanings["."]
         mark, evidence = self._decimal_mark
-        if mark is None and "," not in text and self.delimiter != ";":
+        if mark is None and len(meanings) == 1:
+            mark, evidence = next(iter(meanings)), f"'{text}' in row {self.row_numbers[row]}"
+        if mark is None and "," not in text and not self.either_mark:
             mark = "."
         if mark is None:
             raise InputError(
@@ -169,25 +204,31 @@ class Table:
             )
         if "," in text or mark == ",":
             self.note(f"'{mark}' is the decimal mark, as {evidence} shows")
-        if "%" in text:
-            self.note(f"percentages in column '{column}' were divided by 100")
         return meanings[mark]
 
     def _plain_numbers(self, cells: Column) -> NDArray[np.float64]:
         """The cells that need no interpretation; NaN for those that do."""
         if cells.stored is not None:
             return cells.stored.copy()
-        if self._point_is_decimal and not (np.strings.find(cells.text, "_") >= 0).any():
-            try:
-                return np.where(cells.text == "", "nan", cells.text).astype(np.float64)
-            except ValueError:
-                pass  # Some cell needs a closer look, which names it if it is wrong.
-        return np.full(len(self), np.nan)
-
-    @cached_property
-    def _point_is_decimal(self) -> bool:
-        mark = self._decimal_mark[0]
-        return mark == "." or (mark is None and self.delimiter != ";")
+        mark, evidence = self._decimal_mark
+        assumed = mark is None and not self.either_mark
+        if assumed and self.delimiter != "," and (np.strings.find(cells.text, ".") >= 0).any():
+            hint = option_hint("decimal", ",")
+            self.note(f"'.' was taken as the decimal mark; if it is not, set {hint}")
+        mark = "." if assumed else mark or ""
+        values = np.full(len(self), np.nan)
+        for first in range(0, len(self), _CHUNK_ROWS):
+            text = cells.text[first : first + _CHUNK_ROWS]
+            plain = np.strings.lstrip(text, f"0123456789+-eE{mark}") == ""
+            plain &= (text != "") & (text != "-") & (text != mark)
+            text = text[plain]
+            if mark == ",":
+                self.note(f"',' is the decimal mark, as {evidence} shows")
+                text = np.strings.replace(text, ",", ".")
+            # A cell such as 1-2 leaves its chunk to the closer look, which names it.
+            with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+                values[first : first + _CHUNK_ROWS][plain] = text.astype(np.float64)
+        return values
 
     @cached_property
     def _decimal_mark(self) -> tuple[str | None, str]:
@@ -218,38 +259,11 @@ def read_table(table: TableLike) -> Table:
     return _assemble(str(file.path), open_source(file), file.decimal)
 
 
-def _filled(cells: Sequence[Cell]) -> int:
-    return sum(not isinstance(cell, str) or bool(cell.strip()) for cell in cells)
-
-
-def _is_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(readings(cell) or split_interval(cell))
-
-
-def _header_position(head: list[Row]) -> int:
-    """The header is the last full row of words above the data; titles have fewer cells."""
-    counts = [_filled(cells) for _, cells in head]
-    widest = max(counts)
-    data = next((i for i, (_, cells) in enumerate(head) if any(map(_is_numeric, cells))), 0)
-    above = counts[:data]
-    if above and max(above) >= max(min(2, widest), (widest + 1) // 2):
-        return above.index(max(above)) if widest > 1 else data - 1
-    return next(i for i, count in enumerate(counts) if count >= max(min(2, widest), widest - 1))
-
-
-def _as_text(cell: Cell) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    if isinstance(cell, Percentage):
-        return f"{cell * 100:.15g}%"
-    return repr(cell).removesuffix(".0")
-
-
 def _column(cells: Sequence[Any], holds_numbers: bool) -> Column:
     if not holds_numbers:
         return Column(np.strings.strip(np.array(cells, dtype=_TEXT)), None)
     stored = np.array([np.nan if isinstance(cell, str) else cell for cell in cells])
-    return Column(np.array([_as_text(cell) for cell in cells], dtype=_TEXT), stored)
+    return Column(np.array([as_text(cell) for cell in cells], dtype=_TEXT), stored)
 
 
 def _body(name: str, rows: Iterator[Row], width: int, holds_numbers: bool) -> tuple[Any, Any]:
@@ -262,7 +276,7 @@ def _body(name: str, rows: Iterator[Row], width: int, holds_numbers: bool) -> tu
                 name, f"it has more than {MAX_CELLS:,} cells", "Keep only what the analysis needs."
             )
         for number, cells in chunk:
-            if len(cells) > width and _filled(cells[width:]):
+            if len(cells) > width and filled(cells[width:]):
                 raise InputError(
                     f"{name}, row {number}",
                     "it has more cells than the header has names",
@@ -283,44 +297,48 @@ def _body(name: str, rows: Iterator[Row], width: int, holds_numbers: bool) -> tu
     return np.array(numbers), columns
 
 
-def _has_unheaded_row_names(header: list[str], body: list[Row]) -> bool:
-    """R's write.table gives the row names no header. A stray decimal comma looks similar."""
-    firsts = [_as_text(cells[0]) for _, cells in body]
-    return (
-        bool(body)
-        and all(len(cells) == len(header) + 1 and _filled(cells[-1:]) for _, cells in body[:1])
-        and all(len(cells) == len(header) + 1 for _, cells in body)
-        and firsts == [str(i) for i in range(1, len(body) + 1)]
-    )
+def _without_empty(rows: Iterator[Row], skipped: list[int]) -> Iterator[Row]:
+    for number, cells in rows:
+        if any(cell != "" and str(cell).strip() for cell in cells):
+            yield number, cells
+        else:
+            skipped.append(number)
+
+
+def _check_no_summary(name: str, numbers: NDArray[np.int64], first: Column) -> None:
+    """A row of totals below numbered draws would otherwise pass for one more draw."""
+    if first.text[0].isdecimal():
+        for number, text in zip(numbers[-10:], first.text[-10:], strict=True):
+            if fold(text).rstrip(":") in _SUMMARIES:
+                cause = f"'{text}' is a summary of the rows above"
+                raise InputError(f"{name}, row {number}", cause, "Remove the row.")
 
 
 def _assemble(name: str, source: Source, decimal: str | None) -> Table:
-    rows = (
-        row
-        for row in source.rows
-        if source.starts_with_header or any(cell != "" and str(cell).strip() for cell in row[1])
-    )
+    skipped: list[int] = []
+    rows = source.rows if source.starts_with_header else _without_empty(source.rows, skipped)
     head = list(itertools.islice(rows, _HEAD_ROWS))
     if not head or not head[0][1]:
         raise InputError(name, "the table is empty", "Give it a header row and data.")
-    position = 0 if source.starts_with_header else _header_position(head)
+    position = 0 if source.starts_with_header else header_position(head)
     header_row, header_cells = head[position]
-    header = [" ".join(_as_text(cell).split()) for cell in header_cells]
-    if any(re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", cell) for cell in header):
-        raise InputError(
-            f"{name}, row {header_row}",
-            "this row holds numbers where the column names should be",
-            "Add a header row.",
-        )
+    header = [" ".join(_composed(as_text(cell)).split()) for cell in header_cells]
+    if not source.starts_with_header:
+        check_names(header, f"{name}, row {header_row}")
     body = head[position + 1 :]
-    if _has_unheaded_row_names(header, body):
+    if has_unheaded_row_names(header, body):
         header.insert(0, "")
     numbers, columns = _body(name, itertools.chain(body, rows), len(header), source.holds_numbers)
-    table = Table(name, {}, numbers, None, source.delimiter, decimal, source.labels)
+    _check_no_summary(name, numbers, columns[0])
+    table = Table(
+        name, {}, numbers, None, source.delimiter, source.either_mark, decimal, source.labels
+    )
     for note in source.notes:
         table.note(note)
     if position:
         table.note(f"row {header_row} is the header; the text above it was read as a title")
+    if gaps := [number for number in skipped if numbers[0] < number < numbers[-1]]:
+        table.note(f"empty rows were skipped: {listing(gaps)}")
     seen: set[str] = set()
     for index, (title, column) in enumerate(zip(header, columns, strict=True)):
         if not title and not (column.text != "").any():

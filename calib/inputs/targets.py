@@ -1,6 +1,7 @@
 """The targets table: what the model's outputs should be, and how sure that is."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -117,10 +118,16 @@ def read_targets(table: TableLike) -> Targets:
             if key in rows:
                 raise ImpossibleError("this target is given twice", "Keep one row for it.")
             for name in ("sd", "discrepancy"):
+                sheet.check_spread(i, name)
                 if text[name][i].endswith("%") and "%" not in text["value"][i]:
+                    if abs(value[i]) <= 1:
+                        raise ImpossibleError(
+                            f"{text[name][i]} could be a share of the value or an amount",
+                            f"Write the {name} as a plain number.",
+                        )
                     (sd if name == "sd" else discrepancy)[i] *= abs(value[i])
                     sheet.note(f"a percentage in column '{name}' is a share of the target's value")
-            likelihood = " ".join(text["likelihood"][i].lower().replace("_", " ").split())
+            likelihood = re.sub(r"[\s_-]+", " ", text["likelihood"][i].lower())
             numbers = (float(column[i]) for column in (value, lower, upper, sd, size, discrepancy))
             rows[key] = _target(key, likelihood, text["source"][i], place, *numbers)
         except ImpossibleError as error:
@@ -134,7 +141,7 @@ def _target(key: Key, likelihood: str, source: str, place: str, *numbers: float)
     discrepancy = 0.0 if math.isnan(discrepancy) else discrepancy
     if discrepancy < 0:
         raise ImpossibleError("the discrepancy is negative", "Give it as a standard deviation.")
-    likelihood = {"log-normal": "lognormal", "log normal": "lognormal"}.get(likelihood, likelihood)
+    likelihood = likelihood.replace("log normal", "lognormal")
     likelihood = likelihood or ("lognormal" if lower > 0 and not has_sd else "normal")
     if likelihood not in _LIKELIHOODS:
         raise ImpossibleError(
