@@ -19,6 +19,7 @@ from calib.decision.psa import Psa, align
 from calib.decision.sampling import Design, is_amount
 from calib.errors import InputError, listing
 from calib.findings import Findings
+from calib.inputs.draws_netcdf import restored, storable
 
 __all__ = ["CostEffectiveness", "Design", "cea", "icer_table"]
 
@@ -233,7 +234,7 @@ class CostEffectiveness:
             "plane": plane(psa, self._reference, self.seed),
         }
         if psa.inputs is not None:
-            groups["psa_parameters"] = psa.inputs
+            groups["psa_parameters"] = storable(psa.inputs)
         facts = stated | {
             "strategies": self.strategies,
             "thresholds": list(self.thresholds),
@@ -260,12 +261,13 @@ class CostEffectiveness:
                 "the results", "they hold no decision analysis", "Run a study that has one."
             )
         facts, draws = findings.facts["decision"], findings.groups["psa"]
+        inputs = findings.groups.get("psa_parameters")
         kept = ("thresholds", "effect", "effect_unit", "groups", "population", "currency", "seed")
         return cea(
             draws["cost"],
             draws["effect"],
             comparator=None if facts["comparator_by_default"] else facts["comparator"],
-            parameters=findings.groups.get("psa_parameters"),
+            parameters=None if inputs is None else restored(inputs),
             designs=[Design(**design) for design in facts["designs"]],
             **{key: facts[key] for key in kept},
         )

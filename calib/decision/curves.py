@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from calib.decision.precision import ROUNDING, Batches, Floats
 
 Indices = NDArray[np.intp]
-_CHUNK_CELLS = 30_000  # Strategies x draws at a time: small enough to stay in the cache.
+_CHUNK_CELLS = 50_000  # Strategies x draws at a time: small enough to stay in the cache.
 _GRID_STEPS = 200
 _OWN_GRID = 50
 
@@ -77,14 +77,11 @@ def curves(cost: Floats, benefit: Floats, thresholds: Floats, batches: Batches) 
     step = max(_CHUNK_CELLS // strategies, 100)
     for batch, (first, last) in enumerate(pairwise(batches.edges)):
         for start in range(first, last, step):
-            c, b = (values[:, start : min(start + step, last)] for values in (cost, benefit))
+            c, b = (values[:, start : min(start + step, last)].copy() for values in (cost, benefit))
             won = _wins(c, b, thresholds)
-            row = won.strategy * (size + 1)
-            shares = [won.share, won.share**2]
-            totals = _totals(row + won.start, row + won.stop, shares, strategies * (size + 1))
-            totals = totals.reshape(2, strategies, size + 1)[..., :size]
-            wins[batch] += totals[0]
-            squared_wins += totals[1]
+            shares = _shares(won, strategies, size)
+            wins[batch] += shares[0]
+            squared_wins += shares[1]
             losses = _losses(won, c, b, thresholds, best)
             loss[batch] += losses[0]
             squared_loss += losses[1]
@@ -147,17 +144,32 @@ def _share_ties(won: _Wins, width: int) -> _Wins:
     )
 
 
+def _cover(start: Indices, stop: Indices, size: int) -> Indices:
+    """How many of the intervals cover each position."""
+    return np.cumsum(np.bincount(start, minlength=size) - np.bincount(stop, minlength=size))
+
+
 def _totals(start: Indices, stop: Indices, weights: list[Floats], size: int) -> Floats:
     """For each set of weights, their sum over the intervals that cover each position."""
     steps = [np.bincount(start, w, size) - np.bincount(stop, w, size) for w in weights]
-    covered = np.cumsum(np.bincount(start, minlength=size) - np.bincount(stop, minlength=size))
-    return np.where(covered > 0, np.cumsum(steps, axis=1), 0.0)
+    return np.where(_cover(start, stop, size) > 0, np.cumsum(steps, axis=1), 0.0)
+
+
+def _shares(won: _Wins, strategies: int, size: int) -> Floats:
+    """Sums over draws of each strategy's share of the win, and of its square."""
+    row, cells = won.strategy * (size + 1), strategies * (size + 1)
+    if won.share.min() == 1:
+        totals = np.tile(_cover(row + won.start, row + won.stop, cells).astype(np.float64), 2)
+    else:
+        totals = _totals(row + won.start, row + won.stop, [won.share, won.share**2], cells)
+    return totals.reshape(2, strategies, size + 1)[..., :size]
 
 
 def _losses(won: _Wins, cost: Floats, benefit: Floats, thresholds: Floats, best: Indices) -> Floats:
     """Sums over draws of the loss from choosing the best on average, and of its square."""
     sums = np.empty((2, len(thresholds)))
-    own_cost, own_benefit = cost[won.strategy, won.draw], benefit[won.strategy, won.draw]
+    cells = won.strategy * cost.shape[1] + won.draw
+    own_cost, own_benefit = cost.take(cells), benefit.take(cells)
     for left, right in pairwise([0, *np.flatnonzero(np.diff(best)) + 1, len(thresholds)]):
         chosen, k = best[left], thresholds[left:right]
         rows = np.flatnonzero((won.start < right) & (won.stop > left) & (won.strategy != chosen))

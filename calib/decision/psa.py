@@ -36,12 +36,12 @@ class Psa:
 
     @cached_property
     def cost(self) -> Floats:
-        return np.ascontiguousarray(self.draws["cost"].values.reshape(len(self.strategies), -1))
+        return self.draws["cost"].values.reshape(len(self.strategies), -1)
 
     @cached_property
     def benefit(self) -> Floats:
         """The effect, signed so that more is better."""
-        effect = np.ascontiguousarray(self.draws["effect"].values.reshape(self.cost.shape))
+        effect = self.draws["effect"].values.reshape(self.cost.shape)
         return effect if self.outcome.sign > 0 else -effect
 
     @property
@@ -94,10 +94,12 @@ def align(costs: Any, effects: Any, parameters: Any, outcome: Outcome) -> Psa:
     cost = _in_chain_order(cost)
     effect = effect if names == others else effect.sel(strategy=names)
     effect = _on_draws_of(cost, effect, "effects", notes)
-    draws = xr.Dataset(
-        {"cost": cost.variable.copy(deep=False), "effect": (cost.dims, effect.values)}, cost.coords
-    )
-    draws["cost"].attrs, draws["effect"].attrs = {}, {"effect": outcome.effect}
+    # Copies, since tables are worked out later and the caller's arrays may have changed by then.
+    variables = {
+        "cost": (cost.dims, cost.values.copy()),
+        "effect": (cost.dims, effect.values.copy(), {"effect": outcome.effect}),
+    }
+    draws = xr.Dataset(variables, cost.coords)
     inputs = None if parameters is None else _parameters(parameters, cost, notes)
     return Psa(draws, inputs, outcome, tuple(notes))
 
@@ -116,10 +118,14 @@ def _from_frame(frame: pd.DataFrame, place: str) -> xr.Dataset:
     elif set(frame.index.names) != {"chain", "draw"}:
         raise InputError(place, "its index has levels other than chain and draw", _SHAPE)
     numbers = {name: _numbers(frame[name], place) for name in frame.columns}
+    if frame.index.nlevels == 1:
+        return xr.Dataset({name: ("draw", x) for name, x in numbers.items()}, {"draw": frame.index})
     return xr.Dataset.from_dataframe(pd.DataFrame(numbers, index=frame.index, copy=False))
 
 
 def _numbers(column: pd.Series, place: str) -> Floats:
+    if column.dtype == np.float64:
+        return column.to_numpy()
     numbers = pd.to_numeric(column, errors="coerce")
     if (wrong := numbers.isna() & column.notna()).any():
         raise InputError(
@@ -240,5 +246,5 @@ def _parameters(parameters: Any, cost: xr.DataArray, notes: list[str]) -> xr.Dat
     checked = {}
     for name, values in parameters.items():
         values = values.expand_dims({d: n for d, n in shape.items() if d not in values.dims})
-        checked[name] = _finite(values.transpose(..., *shape), f"parameter '{name}'")
+        checked[name] = _finite(values.transpose(..., *shape), f"parameter '{name}'").copy()
     return xr.Dataset(checked)

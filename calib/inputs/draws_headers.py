@@ -26,9 +26,10 @@ _QUANTITY = (
     rf"(?:[ _.]?(?P<turn>averted|avoided|prevented|saved|gained|lost|loss))?(?:[ _.]{_TOTAL})?"
 )
 _GAP = r"(?:\s+[-\u2013]\s+|[ _.:,]+|-)"
+_OF = r"(?:(?:of|for|with) )?"
 _FORMS = {
     "bare": _QUANTITY,
-    "prefix": rf"{_QUANTITY}(?:{_GAP}|(?<=\w\w)(?=(?-i:[A-Z0-9])))(?P<name>[^(\[].*)",
+    "prefix": rf"{_QUANTITY}(?:{_GAP}|(?<=\w\w)(?=(?-i:[A-Z0-9]))){_OF}(?P<name>[^(\[].*)",
     "prefix[": rf"{_QUANTITY}\s*[(\[](?P<name>.+)[)\]]",
     "suffix": rf"(?P<name>.+?)(?:{_GAP}|(?=(?-i:[A-Z])\w\w)){_QUANTITY}",
     "suffix[": rf"(?P<name>.+?)\s*[(\[]{_QUANTITY}[)\]]",
@@ -37,7 +38,7 @@ _UNIT = re.compile(r"\s*[(\[](?:[A-Z]{0,3}[$£€¥₹]|USD|EUR|GBP|[Dd]iscounte
 _INCREMENTAL = re.compile(r"incr?|incremental|delta|diff|difference|δ")
 _DERIVED = re.compile(
     r"(?<![a-z])(?:(?:i?n[mh]b|inb|icers?|undisc[a-z]*|net.?\w*.benefit)(?![a-z])"
-    r"|(?:incr?|incremental|delta)[ _.]*(?:cost|[qd]aly|eff))|[ _.]vs[ _.]"
+    r"|(?:incr?|incremental|delta)[ _.]*(?:cost|[qd]aly|eff))|[ _.]vs[ _.]|per.?[qd]aly"
 )
 _PARAMETER = re.compile(r"param(?:eter)?[ _.]")
 COMPARATOR, INTERVENTION = "Comparator", "Intervention"

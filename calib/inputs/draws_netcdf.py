@@ -16,7 +16,18 @@ from calib.inputs.draws_headers import Measure
 
 _GROUPS = ("psa", "posterior", "posterior_predictive", "predictions", "")
 _STATED = ("effect", "effect_unit", "comparator", "currency")
+_SLASH = "\uff0f"
 _MOST_ELEMENTS = 100  # A longer vector is a fitted value per person or per year, not an input.
+
+
+def storable(parameters: xr.Dataset) -> xr.Dataset:
+    """netCDF names cannot hold a slash, as in `cost/day`, so a look-alike stands in for it."""
+    return parameters.rename_vars({name: str(name).replace("/", _SLASH) for name in parameters})
+
+
+def restored(parameters: xr.Dataset) -> xr.Dataset:
+    """The reverse of `storable`."""
+    return parameters.rename_vars({name: str(name).replace(_SLASH, "/") for name in parameters})
 
 
 def is_netcdf(path: str | Path) -> bool:
@@ -123,7 +134,7 @@ def _parameters(
     group: xr.Dataset, place: str, outcomes: Iterable[str], notes: list[str]
 ) -> Block | None:
     columns, ids = {}, None
-    for name, values in group.drop_vars(outcomes, errors="ignore").items():
+    for name, values in restored(group.drop_vars(outcomes, errors="ignore")).items():
         shape = {dim: values.sizes[dim] for dim in _extra_dims(values)}
         drawn = "draw" in values.dims and ("chain" in values.dims) == ("chain" in group.dims)
         if not drawn or values.dtype.kind not in "biuf" or headers.is_derived(str(name)):

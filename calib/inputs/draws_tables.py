@@ -55,9 +55,14 @@ class DrawTable:
 
     def outcome(self, costs: bool) -> tuple[Block, Measure]:
         """A table that holds only costs or only effects."""
-        for name in [h for h in self.headers if headers.is_derived(h) or headers.is_difference(h)]:
+        for name in list(self.headers):
+            if headers.is_derived(name) or headers.is_difference(name):
+                self.table.note(f"column '{name}' is worked out from the others, so is no strategy")
+            elif self._is_remark(name):
+                self.table.note(f"column '{name}' holds no numbers and is not used")
+            else:
+                continue
             self.headers.remove(name)
-            self.table.note(f"column '{name}' is worked out from the others, so is no strategy")
         if not self.headers or (self.strategy and len(self.headers) > 1):
             raise InputError(
                 self.place,
@@ -104,6 +109,13 @@ class DrawTable:
     def _is_text(self, name: str) -> bool:
         cells = self.table.columns[name].text
         return not readings(cells[0]) and not any(map(readings, np.unique(cells)))
+
+    def _is_remark(self, name: str) -> bool:
+        """Words, unlike the empty or #DIV/0! cells of a strategy whose formula has failed."""
+        cells = self.table.columns[name].text
+        return self._is_text(name) and any(
+            c[:1].isalpha() and fold(c) not in MISSING for c in cells
+        )
 
     def _long_contents(self, effect: str | None) -> Contents:
         assert self.strategy
@@ -175,6 +187,7 @@ class DrawTable:
     def _labels(self, header: str) -> np.ndarray:
         """A column of names, each under its first spelling."""
         codes, typed = pd.factorize(np.array(self.table.text(header), dtype=object))
+        typed = [" ".join(name.split()) for name in typed]
         spelling: dict[str, str] = {}
         for code, name in enumerate(typed):
             if not name:

@@ -195,6 +195,13 @@ def test_chains_are_matched_by_label_and_come_back_from_findings():
         pd.testing.assert_frame_equal(other.ceac, result.ceac)
 
 
+def test_changing_the_inputs_afterwards_changes_nothing():
+    costs, effects = chains(np.random.default_rng(2))
+    result, expected = cea(costs, effects, thresholds=[1]), float(effects[1].mean())
+    effects.values[:] = 0
+    assert result.increments["effect"].iloc[1] == pytest.approx(expected)
+
+
 COSTS, EFFECTS = (frame[["s0", "s1"]] for frame in synthetic(0))
 
 

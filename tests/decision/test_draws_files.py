@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from calib.decision.analysis import cea
+from calib.decision.analysis import CostEffectiveness, cea
 from calib.errors import InputError
 from calib.inputs.draws import read_draws
 from calib.inputs.sources import TableFile
@@ -62,6 +62,7 @@ HEADERS = [
     ("{}_COST", "{}_DALY", "dalys"),
     ("Cost{}", "DALYs_averted_{}", "qalys"),
     ("c_{}", "e_{}", None),
+    ("Cost of {}", "QALYs with {}", "qalys"),
     ("{} - Costs", "{} - QALYs lost", "dalys"),
     ("cost[{}]", "deaths[{}]", "dalys"),
 ]
@@ -153,6 +154,7 @@ def test_worked_out_columns_are_neither_strategies_nor_parameters():
     table = pd.concat([wide("{}_Cost", "{}_QALY"), EFFECTS.add_suffix("_LY") + 1, INPUTS], axis=1)
     assert_read(read_draws(table.assign(Inc_Cost=1.5, Inc_QALY=0.5, ICER=3.0)), parameters=True)
     assert_read(read_draws(costs=COSTS.assign(Incremental=1.5), effects=EFFECTS.assign(Diff=0.5)))
+    assert_read(read_draws(costs=COSTS.assign(Remarks="checked"), effects=EFFECTS))
     assert_read(read_draws(wide().assign(scenario="base case")))
     renamed = wide().rename(columns=lambda header: header.replace("Drug A", "C diff screening"))
     assert "C diff screening" in read_draws(renamed).costs["strategy"]
@@ -210,6 +212,14 @@ def test_an_arviz_file(tmp_path):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(InputError, match="not a readable netCDF"):
         read_draws(path)
+
+
+def test_a_slash_in_a_name_survives_storage(tmp_path):
+    inputs = INPUTS.rename(columns={"c_drug": "£/day"})
+    findings = cea(COSTS, EFFECTS, parameters=inputs, thresholds=[100]).findings()
+    xr.DataTree.from_dict(findings.groups).to_netcdf(tmp_path / "results.nc", engine="h5netcdf")
+    assert list(read_draws(tmp_path / "results.nc").parameters) == list(inputs)
+    assert set(CostEffectiveness.from_findings(findings).evppi["parameters"]) == set(inputs)
 
 
 def test_stored_results_say_how_they_were_analysed(tmp_path):
