@@ -23,7 +23,7 @@ from calib.simulate.problem import Problem
 
 _STOPS = {
     "yield": "nearly every run of a wave fitted",
-    "stalled": "two waves together ruled out less than a tenth of what was left",
+    "stalled": "the last waves together ruled out less than a tenth of what was left",
     "budget": "the budget of runs was spent",
     "waves": f"{MAX_WAVES} waves is the limit",
     "empty": "no set was found that the emulators do not rule out",
@@ -101,7 +101,11 @@ def summarise(
         "lost": lost,
         "cutoff": CUTOFF,
         "leading": leading,
-        "shares_of_remainder": [r.name for r in priors.rows if r.group and r.name in priors.free],
+        "shares_of_remainder": [
+            row.name
+            for i, row in enumerate(priors.rows)
+            if row.group and any(other.group == row.group for other in priors.rows[:i])
+        ],
         "tables": list(tables),
         "warnings": warnings,
         "notes": notes,

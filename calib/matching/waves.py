@@ -26,7 +26,7 @@ from calib.seeds import generator, run_seeds
 from calib.simulate.problem import KnownRuns, Problem
 
 _ENOUGH_YIELD = 0.95
-_STALL_WAVES, _STALL_SHARE = 2, 0.9
+_GOOD_YIELD, _STALL_SHARE = 0.8, 0.9
 _LEAST_SAMPLE, _SAMPLE_FOR_FIGURES = 100, 4000
 _FAILED_WAVES = 2
 
@@ -184,8 +184,8 @@ class _Search:
         """Why the waves stop, if they do, with a sample of the region and the next design."""
         fitting = self.history.tolerated(self.problem.targets, self.options.misses)
         count = self.budget.next_sets(int((self.history.wave > 0).sum()), self.replicates)
-        stop = ""
-        if fitting[self.history.wave == self.wave].mean() >= _ENOUGH_YIELD:
+        stop, share = "", fitting[self.history.wave == self.wave].mean()
+        if share >= _ENOUGH_YIELD:
             stop = "yield"
         elif self.wave >= _FAILED_WAVES and not self.history.succeeded.any():
             stop = "failed"
@@ -201,14 +201,14 @@ class _Search:
                 stop = "empty"
             else:
                 unit = self._closest(count)
-        elif not stop and fitting.any() and self._stalled(sample):
+        elif not stop and fitting.any() and self._stalled(sample, 2 if share >= _GOOD_YIELD else 3):
             stop, sample = "stalled", self._sample(0, _SAMPLE_FOR_FIGURES)
         self.testing_emptiness = not len(sample.unit)
         return stop, sample, unit[:0] if stop else self._design(f"wave {self.wave + 1}", unit)
 
-    def _stalled(self, sample: Sample) -> bool:
-        before = sample.volume(self.wave - _STALL_WAVES)
-        return self.wave > _STALL_WAVES and sample.volume(self.wave) > _STALL_SHARE * before
+    def _stalled(self, sample: Sample, waves: int) -> bool:
+        before = sample.volume(self.wave - waves)
+        return self.wave > waves and sample.volume(self.wave) > _STALL_SHARE * before
 
     def _closest(self, count: int) -> Array:
         start = self.history.unit[self.history.wave == self.wave]
