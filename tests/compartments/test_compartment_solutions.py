@@ -3,6 +3,7 @@
 import itertools
 
 import cloudpickle
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +55,24 @@ def test_the_kernel_is_of_fourth_order(logistic):
     found = [solver.at_step(np.array([[1.0, 0.01]]), stops, n)[0, places[0]] for n in (8, 16)]
     coarse, fine = np.array(found) - special.expit(special.logit(0.01) + 3)
     assert coarse / fine == pytest.approx(16, rel=0.05)
+
+
+def test_other_compiled_code_can_call_the_kernels_of_two_models(logistic):
+    other = CompartmentModel(0, 6, every=0.5)
+    other.output("product", other.parameters.a * other.parameters.b)
+    solvers = [model.prepare(None)[0] for model in (logistic, other)]
+    first, second = (solver.kernel for solver in solvers)
+
+    @numba.njit
+    def both(sets, times, report, events, steps, one, two):
+        first(sets, times, report, events, steps, one)
+        second(sets, times, report, events, steps, two)
+
+    stops, places = solvers[0].system.locate([("I", 1.0)])
+    out = [np.empty((1, solver.width(stops))) for solver in solvers]
+    both(np.array([[2.0, 0.5]]), stops.times, stops.report, stops.events, stops.steps(32), *out)
+    assert_allclose(out[0][0, places], special.expit(2), rtol=1e-6)
+    assert_array_equal(out[1], 1.0)
 
 
 def test_a_result_does_not_depend_on_the_batch_or_the_threads(logistic):
