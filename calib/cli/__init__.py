@@ -1,1 +1,30 @@
-"""Arguments in, messages out."""
+"""Arguments in, messages out. Nothing numerical is imported until a command runs."""
+
+import sys
+
+from calib.cli.commands import app
+from calib.errors import AnalysisError, InputError
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")  # An old console must not fail a finished study.
+    try:
+        app(prog_name="calib")
+    except InputError as error:
+        _stop(f"Error: {error}", 2)
+    except AnalysisError as error:
+        _stop(f"No answer. {error}", 1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _stop(f"Error: {place}{error.strerror or error}. Put that right, and run again.", 1)
+    except SystemExit as ending:
+        if ending.code == 130:
+            _stop("Stopped. Finished runs are stored: run the same command to resume.", 130)
+        raise
+
+
+def _stop(message: str, code: int) -> None:
+    print(message, file=sys.stderr)
+    sys.exit(code)

@@ -67,6 +67,10 @@ def plain_ticks(axis: Any, most: int = 5) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def time_ticks(axis: Any) -> None:
+    axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+
+
 def _tick(value: float, position: int) -> str:
     size, suffix = next(
         ((s, x) for s, x in ((1e9, "bn"), (1e6, "M")) if abs(value) >= s), (1.0, "")
@@ -95,9 +99,16 @@ def styled() -> Iterator[None]:
         yield
 
 
-def render(figure: Figure) -> Canvas:
+def render(figure: Figure, stamp: str = "") -> Canvas:
     """Draw on a new canvas. Call this, and save the canvas, inside `styled()`."""
     canvas = Canvas(figsize=figure.size, layout="constrained")
     axes = canvas.subplots(*figure.panels, squeeze=False) if figure.panels else canvas.subplots()
     figure.draw(axes)
+    if stamp:
+        strip = 0.16 / figure.size[1]
+        engine: Any = canvas.get_layout_engine()
+        engine.set(rect=(0, strip, 1, 1 - strip))
+        canvas.text(
+            0.995, strip / 2, stamp, ha="right", va="center", color=VERMILION, weight="bold"
+        )
     return canvas

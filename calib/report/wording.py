@@ -31,6 +31,15 @@ def exact(value: float) -> str:
     return "" if math.isnan(value) else _signed(f"{value + 0.0:,.12g}")
 
 
+def year(time: float) -> str:
+    return exact(time).replace(",", "")
+
+
+def basis_name(basis: str) -> str:
+    """Where a decision's draws came from."""
+    return "the set of matches" if basis == "matches" else f"the {basis}"
+
+
 def interval(centre: float, lower: float, upper: float, digits: int = 3) -> str:
     if math.isnan(lower):
         return number(centre, digits)

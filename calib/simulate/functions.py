@@ -1,7 +1,9 @@
 """Python functions as models: one parameter set a call, or a batch of them."""
 
 import inspect
+import os
 import random
+import sysconfig
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -17,6 +19,7 @@ from calib.inputs.keys import Key, describe, key_at
 from calib.simulate.protocol import Batch, BlackBox, Outcome, Simulator, VectorSimulator
 
 _BATCH_SIZE = 1000
+_NOT_THE_USERS = ("<frozen", "<compartment", sysconfig.get_path("stdlib"))
 Function = TypeVar("Function", bound=Callable[..., Any])
 _key_at = lru_cache(maxsize=100_000)(key_at)
 
@@ -131,13 +134,17 @@ def explain(error: BaseException) -> str:
     """An exception in one line, with the place in the user's own code that raised it."""
     if isinstance(error, _BadResultError):
         return str(error)
-    package = str(Path(__file__).parents[1])
+    package = f"{Path(__file__).parents[1]}{os.sep}"
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((package, "<")) and "-packages" not in frame.filename
+        if not frame.filename.startswith((package, *_NOT_THE_USERS))
+        and "-packages" not in frame.filename
     ]
-    where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    where = ""
+    for frame in frames[-1:]:  # Code sent to a worker, or typed in a notebook, has no file.
+        source = f"{frame.name}()" if frame.filename.startswith("<") else Path(frame.filename).name
+        where = f" ({source}, line {frame.lineno})"
     if isinstance(error, _UnknownParameterError | InputError):
         return f"{error}{where}"
     return f"{type(error).__name__}: {error}{where}"

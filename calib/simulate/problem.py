@@ -68,9 +68,11 @@ class Problem:
         """Every input of the model, from one array or tensor for each free coordinate."""
         return self.strategy.apply(self._values(coordinates))
 
+    def batch(self, points: NDArray[np.float64], seeds: NDArray[np.int64]) -> Batch:
+        return self.strategy.batch(self._values(points.T), seeds, self.targets.keys)
+
     def evaluate(
         self, points: NDArray[np.float64], seeds: NDArray[np.int64], description: str = ""
     ) -> Runs:
         """The targeted outputs at `points` (sets, free coordinates). A failed run is NaN."""
-        batch = self.strategy.batch(self._values(points.T), seeds, self.targets.keys)
-        return self.runner.run(batch, description).select(self.targets.keys)
+        return self.runner.run(self.batch(points, seeds), description).select(self.targets.keys)

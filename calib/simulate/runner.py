@@ -106,8 +106,12 @@ class Runner:
         return not isinstance(self.simulator, VectorSimulator) and self.simulator.takes_seed
 
     @property
+    def is_elsewhere(self) -> bool:
+        return isinstance(self.simulator, Elsewhere)
+
+    @property
     def seconds_per_run(self) -> float:
-        if isinstance(self.simulator, Elsewhere):
+        if self.is_elsewhere:
             return 86_400.0  # A round of ask and tell takes a person's day.
         return self._seconds / max(self._timed_runs, 1)
 
@@ -155,7 +159,7 @@ class Runner:
                 if rows := [row for row in every if row not in found[number]]:
                     calls.append((number, rows))
         work = [batches[number].take(rows) for number, rows in calls]
-        if work and isinstance(model, Elsewhere):
+        if work and self.is_elsewhere:
             raise AwaitedError(work)
         for call, outcomes in self._execute(model, work):
             number, rows = calls[call]

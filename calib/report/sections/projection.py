@@ -1,0 +1,141 @@
+"""What the strategies do over time: projections, events averted, and partial uptake."""
+
+from typing import Any
+
+import pandas as pd
+
+from calib.findings import Findings
+from calib.report import style
+from calib.report.blocks import DOUBLE_COLUMN, Block, Figure, Section, Table
+from calib.report.sections.decision_terms import Terms, capital
+from calib.report.wording import basis_name, exact, interval, label, percent, series, year
+
+_MOST_OUTPUTS = 6
+
+
+def sections(findings: Findings) -> list[Section]:
+    if "projection" not in findings.facts:
+        return []
+    terms, facts, tables = Terms.of(findings), findings.facts["projection"], findings.tables
+    tables = {
+        name: tables[name][tables[name]["basis"] == facts["bases"][0]]
+        for name in ("projections", "averted", "uptake")
+        if name in tables
+    }
+    blocks: list[Block] = [_setting(terms, facts)]
+    paths = tables["projections"].dropna(subset="time")
+    if paths["time"].nunique() > 1:
+        blocks.append(_figure(terms, paths))
+    blocks.append(_averted(terms, facts, tables["averted"]))
+    if "uptake" in tables:
+        blocks.append(_uptake(terms, tables["uptake"]))
+    return [Section("Projections" if len(paths) else "Outcomes", blocks)]
+
+
+def output_name(terms: Terms, output: str) -> str:
+    facts, given = terms.findings.facts["projection"], label(terms.findings, output)
+    if output == facts["cost"]:
+        return terms.in_money("Cost" if given == "cost" else given)
+    return capital(terms.outcome.units if given == terms.outcome.effect else given)
+
+
+def _setting(terms: Terms, facts: dict[str, Any]) -> str:
+    sentences = [
+        f"Every strategy was run on the same {terms.facts['draws']:,} parameter sets, from "
+        f"{basis_name(facts['bases'][0])}."
+    ]
+    if facts["years"]:
+        first, last = map(year, facts["years"])
+        costs, effects = (f"{exact(round(100 * rate, 9))}%" for rate in facts["discount"])
+        rates = f"{costs} a year" if costs == effects else f"{costs} and {effects} a year"
+        sentences.append(
+            f"Totals run from {first} to {last} inclusive. Costs and effects are "
+            + (
+                f"discounted to {first} at {rates}."
+                if any(facts["discount"])
+                else "not discounted."
+            )
+        )
+    stated = {"the perspective is": facts["perspective"], "prices are of": facts["price_year"]}
+    if known := [f"{words} {value}" for words, value in stated.items() if value]:
+        sentences.append(f"{capital(series(known))}.")
+    return " ".join(sentences)
+
+
+def _figure(terms: Terms, paths: pd.DataFrame) -> Figure:
+    outputs = list(dict.fromkeys(paths["output"]))[:_MOST_OUTPUTS]
+
+    def draw(axes: Any) -> None:
+        lines = {}
+        for output, row in zip(outputs, axes, strict=True):
+            for ax, prefix in zip(row, ("", "difference_"), strict=True):
+                for strategy, own in paths[paths["output"] == output].groupby(
+                    "strategy", sort=False
+                ):
+                    own, look = own.sort_values("time"), terms.look(str(strategy))
+                    band = own[f"{prefix}q2.5"], own[f"{prefix}q97.5"]
+                    ax.fill_between(
+                        own["time"], *band, color=look["color"], alpha=0.13, linewidth=0
+                    )
+                    lines[strategy] = ax.plot(
+                        own["time"], own[f"{prefix}median"], **look | {"marker": ""}
+                    )[0]
+                style.plain_ticks(ax.yaxis, 4)
+                style.time_ticks(ax.xaxis)
+                ax.margins(x=0)
+            row[0].set_ylabel(style.wrap(output_name(terms, output), 22))
+        axes[0, 0].set_title("Under each strategy")
+        axes[0, 1].set_title(style.wrap(f"Difference from {terms.comparator}", 50))
+        for ax in axes[-1]:
+            ax.set_xlabel("Year")
+        style.legend(axes[0, 0], list(lines.values()), list(map(str, lines)))
+
+    return Figure(
+        "projections",
+        "Projections, undiscounted: medians with 95% bands. Differences are taken within each "
+        "parameter set.",
+        draw,
+        paths[paths["output"].isin(outputs)],
+        (DOUBLE_COLUMN, 1.45 * len(outputs) + 0.8),
+        (len(outputs), 2),
+    )
+
+
+def _averted(terms: Terms, facts: dict[str, Any], averted: pd.DataFrame) -> Table:
+    rows = []
+    for row in averted.to_dict("records"):
+        compared = row["strategy"] != terms.comparator
+        rows.append(
+            [
+                output_name(terms, row["output"]) + (", discounted" if row["discounted"] else ""),
+                row["strategy"],
+                interval(row["mean"], row["q2.5"], row["q97.5"]),
+                interval(row["averted_mean"], row["averted_q2.5"], row["averted_q97.5"]) * compared,
+                percent(row["probability_averted"]) * compared,
+            ]
+        )
+    span = " from {} to {}".format(*map(year, facts["years"])) if facts["years"] else ""
+    return Table(
+        "averted",
+        f"Totals{span}, and the amount averted against {terms.comparator}: means with 95% "
+        "intervals. A negative amount averted is an increase.",
+        ["Outcome", "Strategy", "Total", "Averted", "Probability of a fall"],
+        rows,
+    )
+
+
+def _uptake(terms: Terms, uptake: pd.DataFrame) -> Table:
+    shares = list(dict.fromkeys(uptake["uptake"]))
+    cells = {
+        (row["strategy"], row["uptake"]): interval(row["mean"], row["q2.5"], row["q97.5"])
+        for row in uptake.to_dict("records")
+    }
+    strategies = list(dict.fromkeys(uptake["strategy"]))
+    when = f" in {year(uptake['time'].iloc[0])}" if uptake["time"].notna().all() else ""
+    return Table(
+        "uptake",
+        f"{terms.in_money('Cost')}{when} when a share of people moves from {terms.comparator}: "
+        "means with 95% intervals. Each is a weighted mean of the two strategies' costs.",
+        ["Uptake", *strategies],
+        [[percent(share), *(cells[name, share] for name in strategies)] for share in shares],
+    )

@@ -1,0 +1,112 @@
+"""The posterior, the set of matches and the publication, side by side."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from calib.findings import Findings
+from calib.report.blocks import Block, Section, Table
+from calib.report.sections.decision_terms import Terms, capital
+from calib.report.sections.projection import output_name
+from calib.report.wording import basis_name, interval, label, percent, series, year
+
+_MUCH_WIDER = 1.5
+
+
+def sections(findings: Findings) -> list[Section]:
+    found = []
+    if len(findings.facts.get("projection", {}).get("bases", ())) > 1:
+        found.append(_two_bases(findings))
+    if "published_comparison" in findings.tables:
+        found.append(_against_publication(findings, findings.tables["published_comparison"]))
+    return found
+
+
+def _two_bases(findings: Findings) -> Section:
+    terms, facts = Terms.of(findings), findings.facts["projection"]
+    cells: dict[tuple[str, str], dict[str, str]] = {}
+    for row in findings.tables["averted"].to_dict("records"):
+        if row["strategy"] != terms.comparator:
+            what = f"Averted: {output_name(terms, row['output'])}"
+            spread = interval(row["averted_mean"], row["averted_q2.5"], row["averted_q97.5"])
+            cells.setdefault((what, row["strategy"]), {})[row["basis"]] = spread
+    for column, words in (
+        ("probability", "Best of all"),
+        ("pairwise", f"Beats {terms.comparator}"),
+    ):
+        for threshold in terms.thresholds:
+            for row in (
+                terms.at("decision_by_basis", threshold).dropna(subset=column).to_dict("records")
+            ):
+                what = f"{words} at {terms.price(threshold)}"
+                cells.setdefault((what, row["strategy"]), {})[row["basis"]] = percent(row[column])
+    draws = findings.tables["decision_by_basis"].groupby("basis")["draws"].first()
+    table = Table(
+        "by_basis",
+        f"The decision on each basis: means with 95% intervals, and probabilities. {terms.stated}",
+        ["Quantity", "Strategy", *(f"{capital(b)} ({draws[b]:,} draws)" for b in facts["bases"])],
+        [[*key, *(by_basis[b] for b in facts["bases"])] for key, by_basis in cells.items()],
+    )
+    explanation = (
+        "The set of matches gives equal weight to every parameter set that is inside all the "
+        "limits. The posterior weighs each by how near it comes to the targets' values. They "
+        "answer different questions, and the decision above rests on the posterior."
+    )
+    return Section("The posterior beside the set of matches", [explanation, table])
+
+
+def _name(findings: Findings, row: Any) -> str:
+    details = [
+        f" in {year(row['time'])}" * (not math.isnan(row["time"])),
+        f", {row['strategy']}" * bool(row["strategy"]),
+        f" at {percent(row['uptake'])} uptake" * (not math.isnan(row["uptake"])),
+    ]
+    return capital(label(findings, row["name"])) + "".join(details)
+
+
+def _against_publication(findings: Findings, table: pd.DataFrame) -> Section:
+    bases = list(dict.fromkeys(table["basis"]))
+    rows: dict[tuple[str, str], dict[str, str]] = {}
+    for row in table.to_dict("records"):
+        theirs = interval(row["value"], row["lower"], row["upper"])
+        ours = interval(row["median"], row["q2.5"], row["q97.5"])
+        marks = " *" * (row["inside"] == 0) + " \u2020" * (row["width_ratio"] > _MUCH_WIDER)
+        rows.setdefault((_name(findings, row), theirs), {})[row["basis"]] = ours + marks
+    verdicts = [_verdict(findings, basis, table[table["basis"] == basis]) for basis in bases]
+    sources = series(dict.fromkeys(filter(None, table["source"]))) or "the publication"
+    fit = " R-squared is 1 \u2212 SSE/SST of the median outputs over all targets."
+    blocks: list[Block] = [
+        *verdicts,
+        Table(
+            "published",
+            f"Figures from {sources} beside ours, which are medians with 95% intervals. Nothing "
+            "was fitted to them. * The published value is outside our interval. \u2020 Our "
+            f"interval is over {_MUCH_WIDER} times as wide."
+            + fit
+            * bool((table["name"] == "R-squared").any()),
+            ["Figure", "Published", *map(capital, bases)],
+            [[*key, *(ours.get(basis, "") for basis in bases)] for key, ours in rows.items()],
+        ),
+    ]
+    return Section("Against the publication", blocks, [_tally(bases[0], table)])
+
+
+def _tally(basis: str, table: pd.DataFrame) -> str:
+    inside = table.loc[table["basis"] == basis, "inside"].dropna()
+    return (
+        f"{int(inside.sum())} of {len(inside)} published figures lie inside the 95% intervals "
+        f"from {basis_name(basis)}."
+    )
+
+
+def _verdict(findings: Findings, basis: str, table: pd.DataFrame) -> str:
+    sentences = [_tally(basis, table)]
+    for words, rows in (
+        ("Outside them", table[table["inside"] == 0]),
+        ("The published interval is much narrower for", table[table["width_ratio"] > _MUCH_WIDER]),
+    ):
+        if len(rows):
+            names = "; ".join(_name(findings, row) for row in rows.to_dict("records"))
+            sentences.append(f"{words}: {names}.")
+    return " ".join(sentences)

@@ -1,0 +1,95 @@
+"""Reading a study and trying its model, without starting the analysis."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import listing
+from calib.inputs.priors import Priors
+from calib.inputs.targets import GAUSSIAN, Targets
+from calib.simulate.problem import Problem
+from calib.simulate.runner import Runner
+from calib.simulate.store import RunStore
+from calib.study import calibration
+from calib.study.economics import Economics
+from calib.study.pipeline import prepare_comparison
+from calib.study.plan import make_plan
+
+_STAGES = ("history_matching", "posterior", "decision")
+
+
+def check(study: str | Path) -> str:
+    """Read everything that a study names, try its model, and say how each input was understood.
+
+    Nothing is written. Raises InputError for whatever `run` would refuse.
+    """
+    plan = make_plan(study)
+    files, outputs = plan.model.hashes(), None
+    with Runner(
+        plan.model.simulator, placement=plan.model.placement(files), store=RunStore()
+    ) as runner:
+        if plan.calibrates and plan.targets:
+            problem = Problem(
+                runner, plan.priors, plan.targets, plan.later_priors.base_case, plan.comparator
+            )
+            calibration.check_calibration(plan, problem)
+            outputs = None if runner.is_elsewhere else calibration.try_calibration(plan, problem)
+        if not runner.is_elsewhere:
+            prepare_comparison(plan, runner)
+    stages = [name for name in _STAGES if getattr(plan.study.keys, name) is not None]
+    model = f"Tried {runner.runs_made} time{'s' * (runner.runs_made != 1)}. Watched for changes: "
+    parts = {
+        plan.study.title: [f"Stages: {listing(stages)}. Seed: {plan.seed}."],
+        "Model": [
+            "None is named, so you will run it through 'calib ask' and 'calib tell'."
+            if runner.is_elsewhere
+            else f"{model}{listing(files) or 'no files'}."
+        ],
+        "Priors": _priors(plan.priors),
+        "Priors for the decision only": _priors(plan.later_priors),
+        "Targets": _targets(plan.targets, outputs) if plan.targets else [],
+        "Decision": _decision(plan.economics) if plan.economics else [],
+        "Notes": plan.notes,
+        "Warnings": plan.warnings,
+    }
+    blocks = {title: [f"  {line}" for line in lines] for title, lines in parts.items()}
+    return "\n\n".join("\n".join([title, *lines]) for title, lines in blocks.items() if lines)
+
+
+def _priors(priors: Priors) -> Iterator[str]:
+    width = max(map(len, priors.names), default=0)
+    for row in priors.table().to_dict("records"):
+        fitted = (
+            f"{row['given']} -> {row['distribution']}: mean {row['mean']:.4g}, "
+            f"95% from {row['q2.5']:.4g} to {row['q97.5']:.4g}"
+        )
+        yield f"{row['parameter']:<{width}}  " + (
+            fitted if row["sd"] else f"fixed at {row['value']:g}"
+        )
+
+
+def _targets(targets: Targets, outputs: NDArray[np.float64] | None) -> Iterator[str]:
+    width = max(map(len, targets.labels))
+    for i, (label, row) in enumerate(zip(targets.labels, targets.rows, strict=True)):
+        scale = f" (sd {row.scale:.3g})" if row.likelihood in GAUSSIAN else ""
+        yield (
+            f"{label:<{width}}  {row.value:g}, matched from {row.lower:g} to {row.upper:g}; "
+            f"{row.likelihood}{scale}" + ("" if outputs is None else f"; trial run {outputs[i]:g}")
+        )
+
+
+def _decision(economics: Economics) -> Iterator[str]:
+    keys, valuation = economics.keys, economics.valuation
+    for strategy in economics.strategies:
+        role = " (comparator)" if strategy is economics.comparator else ""
+        settings = listing((f"{k} = {v}" for k, v in strategy.settings.items()), most=100)
+        yield f"{strategy.name}{role}: {settings or 'the model is told its name'}"
+    better = "more" if keys.effect == "qalys" else "less"
+    yield f"The cost is '{valuation.cost}'. The effect is '{valuation.effect}': {better} is better."
+    if valuation.discount:
+        yield "Discounted at {:.4g}% a year for costs and {:.4g}% for effects.".format(
+            *(100 * rate for rate in valuation.discount)
+        )
+    yield f"Thresholds: {listing(f'{k:,.12g}' for k in keys.thresholds)}."

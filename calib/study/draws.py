@@ -1,0 +1,71 @@
+"""A report from draws of costs and effects that some other model made."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from calib.decision.analysis import cea
+from calib.decision.sampling import Design
+from calib.findings import Findings
+from calib.inputs.draws import read_draws
+from calib.inputs.sources import TableFile
+from calib.inputs.table import TableLike
+from calib.progress import watcher
+from calib.study.bench import available_cores
+from calib.study.folder import ResultsFolder
+from calib.study.model import file_hash
+from calib.study.output import publish
+from calib.study.results import Results
+
+
+def run_cea(
+    files: TableLike | Sequence[TableLike] = (),
+    *,
+    costs: TableLike | None = None,
+    effects: TableLike | None = None,
+    parameters: TableLike | None = None,
+    thresholds: float | Sequence[float],
+    effect: str | None = None,
+    comparator: str | None = None,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    designs: Sequence[Design] = (),
+    population: float | None = None,
+    currency: str | None = None,
+    title: str | None = None,
+    out: str | Path = "results/cea",
+    seed: int = 0,
+    progress: bool = False,
+) -> Results:
+    """Read draws as `read_draws` does, analyse them as `cea` does, and write a results folder."""
+    shown = watcher(progress)
+    with ResultsFolder(out) as folder:
+        draws = read_draws(
+            files, costs=costs, effects=effects, parameters=parameters, effect=effect
+        )
+        analysis = cea(
+            draws.costs,
+            draws.effects,
+            thresholds=thresholds,
+            effect=effect or draws.effect or "qalys",
+            comparator=comparator or draws.comparator,
+            parameters=draws.parameters,
+            groups=groups,
+            designs=designs,
+            population=population,
+            currency=currency or draws.currency,
+            effect_unit=draws.effect_unit,
+            seed=seed,
+        )
+        given = [files] if isinstance(files, str | Path | TableFile | pd.DataFrame) else files
+        sources = [getattr(f, "path", f) for f in (*given, costs, effects, parameters)]
+        paths = [path for path in sources if isinstance(path, str | Path)]
+        facts = {"title": title or "Cost-effectiveness analysis", "seed": seed}
+        with shown.task("Valuing the strategies and further research"):
+            findings = Findings(facts=facts, notes=draws.notes) | analysis.findings()
+        record = {
+            "seed": seed,
+            "inputs": {str(p): file_hash(p) for p in paths},
+            "simulator_runs": 0,
+        }
+        return publish(findings, folder, record, shown, available_cores())

@@ -1,0 +1,148 @@
+"""Ask and tell: a study whose model the user runs, anywhere and at any pace.
+
+Asking replays the study over the runs told so far, until it needs one that it lacks.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.atomic import replacing
+from calib.errors import InputError, listing
+from calib.inputs.keys import Key, describe
+from calib.inputs.runs import outputs_by_run
+from calib.inputs.table import TableLike, read_table
+from calib.progress import watcher
+from calib.simulate.protocol import Batch, Outcome, VectorSimulator
+from calib.simulate.runner import AwaitedError, Elsewhere
+from calib.simulate.store import identify
+from calib.study.bench import Bench, open_bench
+from calib.study.pipeline import complete
+from calib.study.plan import make_plan
+
+DESIGN = "design.csv"
+
+
+def ask(
+    study: str | Path,
+    out: str | Path | None = None,
+    *,
+    seed: int | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """The runs that the study needs next, also written to design.csv in the results folder.
+
+    The table has `run` and a column for each parameter, with `seed` for a stochastic model and
+    `strategy` for a decision. It is empty once the study is complete and its results are written.
+    """
+    with _exchange(study, out, seed, progress) as bench:
+        try:
+            complete(bench)
+        except AwaitedError as awaited:
+            return _write_design(bench, awaited.batches)
+        (bench.folder.path / DESIGN).unlink(missing_ok=True)
+    return pd.DataFrame({"run": []})
+
+
+def tell(study: str | Path, results: TableLike, out: str | Path | None = None) -> int:
+    """Store results, as a table of `run, output, time, value`, for some or all runs asked for.
+
+    A run whose values are missing is recorded as failed. Returns the number of runs newly stored.
+    """
+    table = read_table(results)
+    told = outputs_by_run(table)
+    with _exchange(study, out, None, False) as bench:
+        asked, new = _asked(bench), {}
+        for run, outputs in told.items():
+            if run not in asked["runs"]:
+                raise InputError(
+                    table.name,
+                    f"run {run} was not asked for in {bench.folder.path}",
+                    "Keep the run numbers of design.csv, and use the same --out as 'calib ask'.",
+                )
+            identity, needs = asked["runs"][run]
+            outcome = _outcome(outputs, asked["needs"][needs], f"{table.name}, run {run}")
+            stored = bench.store.find(identity, None, lambda _: True)
+            if stored is None:
+                new[identity] = outcome
+            elif not _same(stored, outcome):
+                raise InputError(
+                    f"{table.name}, run {run}",
+                    "this run was told before, with other values",
+                    "Remove it from the file, or start again with another --out.",
+                )
+        bench.start_keeping()
+        if new:
+            bench.store.add(list(new), list(new.values()), None)
+    return len(new)
+
+
+@contextmanager
+def _exchange(
+    study: str | Path, out: str | Path | None, seed: int | None, progress: bool
+) -> Iterator[Bench]:
+    plan = make_plan(study, seed)
+    model, matching = plan.model.simulator, plan.study.keys.history_matching
+    if isinstance(model, VectorSimulator):
+        raise InputError(plan.study.place("model"), "calib compiles this model", "Use 'calib run'.")
+    stochastic = model.takes_seed or bool(matching and (matching.replicates or 1) > 1)
+    with open_bench(
+        plan, out, watcher(progress), simulator=Elsewhere(takes_seed=stochastic)
+    ) as bench:
+        yield bench
+
+
+def _asked(bench: Bench) -> dict[str, Any]:
+    """For each run number ever given out, its identity and the outputs that it must have."""
+    path = bench.folder.work / "asked.json"
+    return json.loads(path.read_text()) if path.exists() else {"runs": {}, "needs": []}
+
+
+def _write_design(bench: Bench, batches: list[Batch]) -> pd.DataFrame:
+    asked, rows = _asked(bench), []
+    numbers = {identity: run for run, (identity, _) in asked["runs"].items()}
+    for batch in batches:
+        needs = [list(key) for key in batch.wanted or ()]
+        if needs not in asked["needs"]:
+            asked["needs"].append(needs)
+        for row, identity in enumerate(identify(batch)):
+            run = numbers.setdefault(identity, str(len(numbers) + 1))
+            asked["runs"][run] = identity, asked["needs"].index(needs)
+            seed = {"seed": int(batch.seeds[row])} if bench.runner.takes_seed else {}
+            strategy = {"strategy": batch.strategy} if batch.strategy else {}
+            rows.append({"run": int(run), **seed, **strategy, **batch.row(row)})
+    with replacing(bench.folder.work / "asked.json") as partial:
+        partial.write_text(json.dumps(asked))
+    design = pd.DataFrame(rows)
+    with replacing(bench.folder.path / DESIGN) as partial:
+        design.to_csv(partial, index=False)
+    bench.runner.progress.say(f"{len(design):,} runs to make: {bench.folder.path / DESIGN}")
+    return design
+
+
+def _outcome(outputs: dict[Key, float], needs: list[list[Any]], place: str) -> Outcome:
+    values = np.array(list(outputs.values()))
+    if np.isnan(values).all():
+        return Outcome(failure="it was reported without values")
+    names = dict(outputs.keys())
+    lacking = [(n, t) for n, t in needs if (n, t) not in outputs and not (t is None and n in names)]
+    if lacking:
+        raise InputError(
+            place,
+            f"it lacks {listing(map(describe, lacking), 5)}",
+            "Add those rows, with an empty value if the run failed.",
+        )
+    return Outcome(tuple(outputs), values)
+
+
+def _same(stored: Outcome, told: Outcome) -> bool:
+    before = dict(zip(stored.keys, stored.values, strict=True))
+    again = [before.get(key, np.nan) for key in told.keys]
+    return bool(stored.failure) == bool(told.failure) and np.allclose(
+        again, told.values, rtol=1e-9, atol=0, equal_nan=True
+    )

@@ -1,0 +1,48 @@
+"""Filling a results folder from findings."""
+
+import platform
+import time
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from calib._version import __version__
+from calib.findings import Findings
+from calib.progress import Progress
+from calib.study.folder import ResultsFolder
+from calib.study.results import Results
+from calib.study.storage import FORMAT_VERSION, save_findings, to_json
+
+_LIBRARIES = "arviz emukit matplotlib numba numpy nutpie pandas pymc pytensor scipy xarray"
+
+
+def publish(
+    findings: Findings,
+    folder: ResultsFolder,
+    record: dict[str, Any],
+    progress: Progress,
+    workers: int,
+) -> Results:
+    """Store new findings and draw their report. `record` is what run.json says of the run."""
+    versions = {"calib": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _LIBRARIES.split()}
+    findings.facts["versions"] = versions
+    record = record | {"versions": versions, "warnings": findings.warnings}
+    with folder.publishing() as draft:
+        save_findings(findings, draft / "results.nc")
+        draw(findings, draft, record, progress, workers)
+    return Results(folder.path, findings)
+
+
+def draw(
+    findings: Findings, draft: Path, record: dict[str, Any], progress: Progress, workers: int
+) -> None:
+    """Write the report, its figures and tables, and run.json, which lists them."""
+    from calib.report.writing import write_report
+
+    start = time.perf_counter()
+    write_report(findings, draft, progress, workers)
+    timings = record.get("timings", {}) | {"report": round(time.perf_counter() - start, 2)}
+    files = sorted(p.relative_to(draft).as_posix() for p in draft.rglob("*") if p.is_file())
+    record = record | {"format_version": FORMAT_VERSION, "timings": timings, "files": files}
+    (draft / "run.json").write_text(to_json(record, indent=2) + "\n", encoding="utf-8")

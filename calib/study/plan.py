@@ -1,0 +1,143 @@
+"""Everything that a study names, read and checked against itself before the model is run."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from calib.errors import InputError
+from calib.findings import Findings
+from calib.inputs.priors import Priors, read_priors
+from calib.inputs.published import read_published
+from calib.inputs.sources import TableFile
+from calib.inputs.targets import Targets, read_targets
+from calib.simulate.problem import KnownRuns, Strategy
+from calib.study.earlier import read_earlier
+from calib.study.economics import Economics, read_economics
+from calib.study.file import StudyFile, read_study
+from calib.study.model import StudyModel, file_hash, read_model
+from calib.study.schema import TableKeys
+
+
+@dataclass
+class Plan:
+    """`priors` are calibrated if the study calibrates; `later_priors` never are."""
+
+    study: StudyFile
+    seed: int
+    quick: bool
+    model: StudyModel
+    priors: Priors = field(default_factory=lambda: Priors(()))
+    later_priors: Priors = field(default_factory=lambda: Priors(()))
+    targets: Targets | None = None
+    earlier: KnownRuns | None = None
+    economics: Economics | None = None
+    published: pd.DataFrame | None = None
+    hashes: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def calibrates(self) -> bool:
+        keys = self.study.keys
+        return keys.history_matching is not None or keys.posterior is not None
+
+    @property
+    def all_priors(self) -> Priors:
+        return Priors(self.priors.rows + self.later_priors.rows)
+
+    @property
+    def comparator(self) -> Strategy:
+        """The strategy under which the model is calibrated: what really happened."""
+        return self.economics.comparator if self.economics else Strategy()
+
+    def table(self, keys: TableKeys, key: str) -> TableFile:
+        """A table that the study names, with its hash recorded."""
+        file = self.study.table(keys, key)
+        self.hashes[keys.path] = file_hash(file.path)
+        return file
+
+    def findings(self) -> Findings:
+        """The inputs, as the report shows them."""
+        keys, rows = self.study.keys, self.all_priors.rows
+        tables = {"priors": self.priors.table()} if self.priors.rows else {}
+        if self.later_priors.rows:
+            tables["decision_priors"] = self.later_priors.table()
+        if self.targets:
+            tables["targets"] = self.targets.table()
+        if self.published is not None:
+            tables["published"] = self.published.drop(columns="place")
+        facts = {
+            "title": self.study.title,
+            "seed": self.seed,
+            "draft": self.quick,
+            "synthetic": keys.synthetic,
+            "study_notes": keys.notes,
+            "labels": {row.name: row.label for row in rows if row.label} | keys.labels,
+        }
+        return Findings(tables, {}, facts, list(self.warnings), list(self.notes))
+
+
+def make_plan(path: str | Path, seed: int | None = None, quick: bool = False) -> Plan:
+    study = read_study(path)
+    keys = study.keys
+    if seed is not None and seed < 0:
+        raise InputError("the seed", f"it is {seed}", "Give a whole number, zero or more.")
+    _check_stages(study)
+    plan = Plan(study, keys.seed if seed is None else seed, quick, read_model(study))
+    plan.hashes[study.path.name] = file_hash(study.path)
+    if keys.priors:
+        plan.priors = read_priors(plan.table(keys.priors, "priors"))
+    if keys.decision and keys.decision.priors:
+        plan.later_priors = read_priors(plan.table(keys.decision.priors, "decision.priors"))
+        _check_apart(plan.priors, plan.later_priors)
+    plan.notes += [*plan.priors.notes, *plan.later_priors.notes]
+    if keys.targets:
+        plan.targets = read_targets(plan.table(keys.targets, "targets"))
+        plan.notes += plan.targets.notes
+        if not plan.calibrates:
+            plan.warnings.append(
+                "The targets are not used, so the model is not calibrated. Add a "
+                "[history_matching] or [posterior] table to the study file."
+            )
+    if plan.targets and keys.history_matching and (earlier := keys.history_matching.earlier):
+        plan.earlier, notes = read_earlier(
+            plan.table(earlier.parameters, "history_matching.earlier.parameters"),
+            plan.table(earlier.outputs, "history_matching.earlier.outputs"),
+            plan.priors,
+            plan.targets,
+        )
+        plan.notes += notes
+    if keys.decision:
+        plan.economics = read_economics(study, keys.decision, plan.all_priors, plan.model.simulator)
+    if keys.published:
+        plan.published, notes = read_published(plan.table(keys.published, "published"))
+        plan.notes += notes
+    return plan
+
+
+def _check_stages(study: StudyFile) -> None:
+    keys = study.keys
+    calibrates = keys.history_matching is not None or keys.posterior is not None
+    if not calibrates and keys.decision is None:
+        raise InputError(
+            str(study.path),
+            "it has no stage to run",
+            "Add a [history_matching], [posterior] or [decision] table; an empty "
+            "[history_matching] or [posterior] takes the defaults.",
+        )
+    needed = ["priors", "targets"] if calibrates else []
+    if keys.decision and not keys.decision.priors:
+        needed.append("priors")
+    for key in needed:
+        if getattr(keys, key) is None:
+            raise InputError(study.place(key), "this key is missing", f'Add {key} = "{key}.csv".')
+
+
+def _check_apart(priors: Priors, later: Priors) -> None:
+    groups = {row.group for row in priors.rows} - {""}
+    for row in later.rows:
+        if row.name in priors.names or row.group in groups:
+            raise InputError(
+                row.place, "the study's other priors have it, or its group, too", "Keep it in one."
+            )

@@ -1,0 +1,93 @@
+"""The results of a study, fresh or read back."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from calib.errors import InputError
+from calib.findings import Findings
+from calib.study.folder import ResultsFolder
+from calib.study.storage import load_findings
+
+if TYPE_CHECKING:
+    from calib.decision.analysis import CostEffectiveness
+    from calib.inference.result import Posterior
+    from calib.matching.result import HistoryMatch
+
+
+class Results:
+    """A stage that the study did not run is None."""
+
+    def __init__(self, folder: Path, findings: Findings) -> None:
+        self._folder, self._findings = folder, findings
+
+    @property
+    def report(self) -> Path:
+        """The path of the HTML report."""
+        return self._folder.absolute() / "report.html"
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table, by the name of its CSV."""
+        return {name: table.copy() for name, table in self._findings.tables.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the results, as at the top of the report."""
+        from calib.report.contents import warnings
+
+        return warnings(self._findings)
+
+    @cached_property
+    def answer(self) -> list[str]:
+        """The findings in plain words."""
+        from calib.report.contents import answer, sections
+
+        return answer(sections(self._findings))
+
+    @cached_property
+    def history_match(self) -> "HistoryMatch | None":
+        from calib.matching.result import HistoryMatch
+
+        return HistoryMatch.from_findings(self._findings) if self._has("history_match") else None
+
+    @cached_property
+    def posterior(self) -> "Posterior | None":
+        from calib.inference.result import Posterior
+
+        return Posterior.from_findings(self._findings) if self._has("posterior") else None
+
+    @cached_property
+    def decision(self) -> "CostEffectiveness | None":
+        from calib.decision.analysis import CostEffectiveness
+
+        return CostEffectiveness.from_findings(self._findings) if self._has("decision") else None
+
+    def _has(self, stage: str) -> bool:
+        return stage in self._findings.facts
+
+    def __repr__(self) -> str:
+        warnings = (f"Warning: {line}" for line in self.warnings)
+        title = self._findings.facts["title"]
+        return "\n\n".join([title, *self.answer, *warnings, f"Report: {self.report}"])
+
+
+def stored_findings(folder: Path) -> Findings:
+    if not (folder / "results.nc").is_file():
+        raise InputError(
+            str(folder), "it holds no results.nc", "Give the folder that 'calib run' wrote."
+        )
+    return load_findings(folder / "results.nc")
+
+
+def load(folder: str | Path) -> Results:
+    """Read a results folder. No model is run, and no code from the folder."""
+    path = Path(folder)
+    if path.is_file():
+        return Results(path.parent, load_findings(path))
+    if ResultsFolder(path).half_published:
+        with ResultsFolder(path):
+            pass  # Opening it finishes the move that a kill interrupted.
+    return Results(path, stored_findings(path))

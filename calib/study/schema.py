@@ -1,0 +1,157 @@
+"""The keys of a study file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+def _short_for(*keys: str) -> BeforeValidator:
+    """Let a lone value stand for a table in which these keys have it."""
+    return BeforeValidator(lambda v: v if isinstance(v, dict) else dict.fromkeys(keys, v))
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    if len(set(values)) < len(values):
+        raise ValueError("an entry is given twice. Keep one")
+    return values
+
+
+def _rising(pair: list[float]) -> list[float]:
+    if pair[0] > pair[1]:
+        raise ValueError("the first is after the last. Swap them")
+    return pair
+
+
+def _rate(value: float) -> float:
+    if not 0 <= value < 1:
+        raise ValueError(f"{value:g} is not a yearly rate from 0 to 1. Write 3% as 0.03")
+    return value
+
+
+_listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Amount = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Name = Annotated[str, Field(min_length=1)]
+Names = Annotated[list[Name], _listed, AfterValidator(_distinct)]
+Years = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_rising)]
+Settings = dict[str, float | str]
+
+
+class TableKeys(Section):
+    path: Name
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+TableKey = Annotated[TableKeys, _short_for("path")]
+
+
+class ModelKeys(Section):
+    python: Name | None = None
+    command: Annotated[list[str], Field(min_length=1)] | None = None
+    time_limit: Annotated[float, Field(gt=0, le=1e7)] | None = None
+    runs_per_call: Count = 1
+    files: Names = []
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.python is None) == (self.command is None):
+            raise ValueError('it needs one of python and command. Write model = "file.py:name"')
+        if self.python and self.runs_per_call > 1:
+            raise ValueError("runs_per_call is for commands. Mark a function with calib.batched")
+        return self
+
+
+class EarlierRuns(Section):
+    parameters: TableKey
+    outputs: TableKey
+
+
+class HistoryMatching(Section):
+    max_runs: Count | None = None
+    runs_per_wave: Count | None = None
+    final_runs: Annotated[int, Field(ge=0)] = 0
+    misses: Annotated[int, Field(ge=0)] = 0
+    replicates: Count | None = None
+    earlier: EarlierRuns | None = None
+
+
+class Posterior(Section):
+    method: Literal["auto", "nuts", "smc", "emulated"] = "auto"
+    max_runs: Count | None = None
+    draws: Count | None = None
+    chains: Count = 4
+    ar1: float | dict[str, float] = 0.0
+
+
+class Rates(Section):
+    cost: Annotated[float, AfterValidator(_rate)]
+    effect: Annotated[float, AfterValidator(_rate)]
+
+
+Discount = Annotated[Rates, _short_for("cost", "effect")]
+
+
+class Uptake(Section):
+    shares: Annotated[list[Annotated[float, Field(ge=0, le=1)]], Field(min_length=1)]
+    year: float | None = None
+
+
+class Evsi(Section):
+    kind: Literal["binomial", "normal"]
+    parameters: Names
+    sizes: Annotated[list[Count], _listed]
+    sd: Annotated[list[Positive], _listed] | None = None
+    fixed_cost: Amount = 0.0
+    cost_per_participant: Amount = 0.0
+    name: Name | None = None
+
+
+class Decision(Section):
+    effect: Annotated[Literal["qalys", "dalys"], BeforeValidator(lambda v: str(v).lower())]
+    thresholds: Annotated[list[Amount], _listed, Field(min_length=1)]
+    comparator: Name | None = None
+    strategies: dict[str, Settings] | Names = []
+    priors: TableKey | None = None
+    draws: Annotated[int, Field(ge=2, le=10**7)] | None = None
+    cost_output: Name = "cost"
+    effect_output: Name | None = None
+    effect_unit: Name | None = None
+    discount: Discount | None = None
+    years: Years | None = None
+    averted: Names = []
+    uptake: Uptake | None = None
+    currency: Name | None = None
+    price_year: int | None = None
+    perspective: Name | None = None
+    population: Positive | None = None
+    groups: dict[str, Names] = {}
+    evsi: Annotated[list[Evsi], _listed] = []
+
+
+class StudyKeys(Section):
+    title: Name | None = None
+    model: Annotated[ModelKeys, _short_for("python")] | None = None
+    priors: TableKey | None = None
+    targets: TableKey | None = None
+    published: TableKey | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    synthetic: bool = False
+    notes: Names = []
+    labels: dict[str, Name] = {}
+    history_matching: HistoryMatching | None = None
+    posterior: Posterior | None = None
+    decision: Decision | None = None

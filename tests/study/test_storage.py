@@ -1,0 +1,48 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import calib
+from calib.findings import Findings
+from calib.report.writing import write_csv
+from calib.study import storage
+
+
+def test_findings_come_back_exactly(tmp_path):
+    table = pd.DataFrame(
+        {
+            "a/b <c>": [1 / 3, np.nan, np.inf],
+            "count": [1, 2, 2**40],
+            "flag": [True, False, True],
+            "text": ["=1+1", "", "ኢትዮጵያ\n"],
+        }
+    )
+    draws = xr.Dataset({"β 1": (("chain", "draw"), np.eye(2))}, {"chain": [0, 1], "draw": [3, 9]})
+    tables = {"full": table, "empty": table[:0].reset_index(drop=True), "words": table[["text"]]}
+    stored = Findings(tables, {"posterior": draws}, {"n": np.int64(3)}, ["w"], ["n"])
+    storage.save_findings(stored, tmp_path / "results.nc")
+    found = storage.load_findings(tmp_path / "results.nc")
+    for name, expected in tables.items():
+        pd.testing.assert_frame_equal(found.tables[name], expected, check_exact=True)
+    assert found.groups["posterior"].identical(draws)
+    assert (found.facts, found.warnings, found.notes) == ({"n": 3}, ["w"], ["n"])
+
+
+def test_a_newer_format_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
+        storage.save_findings(Findings(), tmp_path / "results.nc")
+    with pytest.raises(calib.InputError, match="Upgrade calib"):
+        calib.load(tmp_path)
+
+
+def test_a_damaged_file_is_refused(tmp_path):
+    (tmp_path / "results.nc").write_text("not netCDF")
+    with pytest.raises(calib.InputError, match="cannot be read as results"):
+        calib.load(tmp_path)
+
+
+def test_a_spreadsheet_runs_no_formula_from_a_table(tmp_path):
+    write_csv(pd.DataFrame({"=x": [-1 / 3], "name": ["=HYPERLINK()"]}), tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text() == "'=x,name\n-0.3333333333333333,'=HYPERLINK()\n"
