@@ -13,7 +13,8 @@ from pydantic import BaseModel, ValidationError
 
 from calib.errors import InputError, closest, suggest
 from calib.inputs.sources import TableFile
-from calib.study.schema import StudyKeys, TableKeys
+from calib.study.key_types import TableKeys
+from calib.study.schema import StudyKeys
 from calib.study.workspace import locate
 
 _MOST_BYTES = 1_000_000

@@ -15,8 +15,8 @@ from calib.simulate.problem import KnownRuns, Strategy
 from calib.study.earlier import read_earlier
 from calib.study.economics import Economics, read_economics
 from calib.study.file import StudyFile, read_study
+from calib.study.key_types import TableKeys
 from calib.study.model import StudyModel, file_hash, read_model
-from calib.study.schema import TableKeys
 
 
 @dataclass

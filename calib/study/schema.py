@@ -1,62 +1,28 @@
 """The keys of a study file."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     model_validator,
 )
 
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
-
-
-def _short_for(*keys: str) -> BeforeValidator:
-    """Let a lone value stand for a table in which these keys have it."""
-    return BeforeValidator(lambda v: v if isinstance(v, dict) else dict.fromkeys(keys, v))
-
-
-def _distinct(values: list[Any]) -> list[Any]:
-    if len(set(values)) < len(values):
-        raise ValueError("an entry is given twice. Keep one")
-    return values
-
-
-def _rising(pair: list[float]) -> list[float]:
-    if pair[0] > pair[1]:
-        raise ValueError("the first is after the last. Swap them")
-    return pair
-
-
-def _rate(value: float) -> float:
-    if not 0 <= value < 1:
-        raise ValueError(f"{value:g} is not a yearly rate from 0 to 1. Write 3% as 0.03")
-    return value
-
-
-_listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-Count = Annotated[int, Field(ge=1, le=10**9)]
-Amount = Annotated[float, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
-Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[list[Name], _listed, AfterValidator(_distinct)]
-Years = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_rising)]
-Settings = dict[str, float | str]
-
-
-class TableKeys(Section):
-    path: Name
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-
-
-TableKey = Annotated[TableKeys, _short_for("path")]
+from calib.study.key_types import (
+    Amount,
+    Count,
+    Name,
+    Names,
+    Positive,
+    Section,
+    Settings,
+    TableKey,
+    Years,
+    listed,
+    short_for,
+    yearly_rate,
+)
 
 
 class ModelKeys(Section):
@@ -98,11 +64,11 @@ class Posterior(Section):
 
 
 class Rates(Section):
-    cost: Annotated[float, AfterValidator(_rate)]
-    effect: Annotated[float, AfterValidator(_rate)]
+    cost: Annotated[float, AfterValidator(yearly_rate)]
+    effect: Annotated[float, AfterValidator(yearly_rate)]
 
 
-Discount = Annotated[Rates, _short_for("cost", "effect")]
+Discount = Annotated[Rates, short_for("cost", "effect")]
 
 
 class Uptake(Section):
@@ -113,8 +79,8 @@ class Uptake(Section):
 class Evsi(Section):
     kind: Literal["binomial", "normal"]
     parameters: Names
-    sizes: Annotated[list[Count], _listed]
-    sd: Annotated[list[Positive], _listed] | None = None
+    sizes: Annotated[list[Count], listed]
+    sd: Annotated[list[Positive], listed] | None = None
     fixed_cost: Amount = 0.0
     cost_per_participant: Amount = 0.0
     name: Name | None = None
@@ -122,7 +88,7 @@ class Evsi(Section):
 
 class Decision(Section):
     effect: Annotated[Literal["qalys", "dalys"], BeforeValidator(lambda v: str(v).lower())]
-    thresholds: Annotated[list[Amount], _listed, Field(min_length=1)]
+    thresholds: Annotated[list[Amount], listed, Field(min_length=1)]
     comparator: Name | None = None
     strategies: dict[str, Settings] | Names = []
     priors: TableKey | None = None
@@ -139,12 +105,12 @@ class Decision(Section):
     perspective: Name | None = None
     population: Positive | None = None
     groups: dict[str, Names] = {}
-    evsi: Annotated[list[Evsi], _listed] = []
+    evsi: Annotated[list[Evsi], listed] = []
 
 
 class StudyKeys(Section):
     title: Name | None = None
-    model: Annotated[ModelKeys, _short_for("python")] | None = None
+    model: Annotated[ModelKeys, short_for("python")] | None = None
     priors: TableKey | None = None
     targets: TableKey | None = None
     published: TableKey | None = None
