@@ -59,7 +59,7 @@ class _Weighed:
     @property
     def even(self) -> bool:
         used = self.weights[self.weights > 0]
-        return len(used) >= _FEWEST_WEIGHED and used.max() <= _HARMLESS_WEIGHT * used.mean()
+        return len(used) >= _FEWEST_WEIGHED and bool(used.max() <= _HARMLESS_WEIGHT * used.mean())
 
     @property
     def sound(self) -> bool:
@@ -149,11 +149,12 @@ class _Runs:
         if self.usable < least:
             raise AnalysisError(
                 f"Only {self.usable} of {len(self.points):,} runs gave outputs under which the "
-                f"targets are possible, and an emulator needs {least}.{_why(job)} Narrow the priors."
+                f"targets are possible, and an emulator needs {least}. Narrow the priors."
+                f"{_why(job)}"
             )
 
     def emulate(self) -> tuple[Surrogate, Proposal]:
-        """Train on the likeliest runs and a spread of the rest, which keep far regions ruled out."""
+        """Train on the likeliest runs, and a spread of the rest to keep far regions out."""
         job = self.job
         fit = job.errors.log_likelihood(self.outputs)
         ranked = np.argsort(-fit, kind="stable")[: self.usable]
@@ -175,7 +176,7 @@ def _why(job: Job) -> str:
 
 
 def _learn(runs: _Runs) -> tuple[Surrogate, Proposal, list[_Weighed]]:
-    """Refit near the posterior while it pays. Each pilot tests an emulator, then trains the next."""
+    """Refit near the posterior while it pays. A pilot tests one fit, then trains the next."""
     job, pilots = runs.job, list[_Weighed]()
     size = ceil(max(4 * runs.size, 48, min(runs.budget, 2000) / 16) / job.options.chains)
     surrogate, rough = runs.emulate()
@@ -202,7 +203,7 @@ def sample_emulated(job: Job) -> Sample:
     per_run = pilots[-1].ess / pilots[-1].weights.size if pilots else _USABLE
     batches: list[_Weighed] = []
     proposal, used, refits = None, 0, len(pilots)
-    for _ in range(_MOST_BATCHES):
+    for batch in range(1, _MOST_BATCHES + 1):
         have = _pooled(kept + batches).ess if kept or batches else 0.0
         count = ceil(max(1.1 * (wanted - have) / max(per_run, 0.25), wanted / 5) / chains)
         count = min(count, runs.left)
@@ -211,7 +212,7 @@ def sample_emulated(job: Job) -> Sample:
         batches.append(runs.weigh(proposal, used, count, "Weighing draws by real runs"))
         used, result = used + count, _pooled(kept + batches)
         per_run = batches[-1].ess / batches[-1].weights.size
-        if (result.sound and result.ess >= wanted) or not runs.left:
+        if (result.sound and result.ess >= wanted) or not runs.left or batch == _MOST_BATCHES:
             break
         # Starting again pays only if what is left could beat what is thrown away.
         if not result.sound and runs.left * chains >= max(result.ess, 4 * _FEWEST_WEIGHED):

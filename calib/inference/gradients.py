@@ -13,14 +13,16 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
 from calib.inputs.keys import Key
-from calib.simulate.compartments.solver import FIRST_STEPS, MOST_STEPS, Solver
+from calib.simulate.compartments.solver import Solver
 
 Array = NDArray[np.float64]
 # From inputs to the outputs, and their derivatives shaped (inputs, outputs).
 Linearise = Callable[[Array], tuple[Array, Array]]
 
 _KERNEL_NUDGE = 1e-6
-_FUNCTION_NUDGE = 1e-4  # Wider, because a user's own solver leaves noise in its outputs.
+_FUNCTION_NUDGE = (
+    1e-4  # Wider, because a solver that chooses its steps leaves noise in its outputs.
+)
 
 
 @dataclass(frozen=True)
@@ -127,56 +129,19 @@ def by_running(run: Callable[[Array], Array], wiring: Wiring) -> Linearise:
     return linearise
 
 
-def _kernel_runs(solver: Solver, keys: Sequence[Key]) -> tuple[Any, NDArray[np.int64]]:
-    stops, places = solver.system.locate(keys)
-    kernel, width = solver.kernel, solver.width(stops)
-    times, report, events = stops.times, stops.report, stops.events
-    fewest = stops.steps(FIRST_STEPS)
-
-    @numba.njit
-    def run(sets: Array, per_period: int) -> Array:
-        out, steps = np.empty((len(sets), width)), fewest.copy()
-        for gap in range(len(steps)):
-            steps[gap] *= per_period // FIRST_STEPS
-        # Numba freezes arrays from outside as read-only, which the kernel does not accept.
-        kernel(sets, times.copy(), report.copy(), events.copy(), steps, out)
-        return out
-
-    return run, places
-
-
 def at_fixed_step(solver: Solver, keys: Sequence[Key], wiring: Wiring, steps: int) -> Linearise:
-    """For a compartment model, at a step that the caller answers for."""
-    run, places = _kernel_runs(solver, keys)
+    """For a compartment model, wholly compiled, at a step that the caller answers for."""
+    stops, places = solver.system.locate(keys)
+    kernel, width, gaps = solver.kernel, solver.width(stops), stops.steps(steps)
+    times, report, events = stops.times, stops.report, stops.events
     source, constant = wiring.source, wiring.constant
 
     @numba.njit
     def linearise(inputs: Array) -> tuple[Array, Array]:
         sets, moves = _stencil(inputs, source, constant, _KERNEL_NUDGE)
-        return _differences(run(sets, steps), places, moves)
-
-    return linearise
-
-
-def at_checked_step(solver: Solver, keys: Sequence[Key], wiring: Wiring) -> Linearise:
-    """For a compartment model, with the step halved at each point until it is accurate."""
-    run, places = _kernel_runs(solver, keys)
-    source, constant, tolerance = wiring.source, wiring.constant, 10 * solver.tolerance
-    stiff = _from_numba(by_running(lambda sets: solver.solve(sets, keys)[0].values, wiring))
-
-    @numba.njit
-    def linearise(inputs: Array) -> tuple[Array, Array]:
-        sets, moves = _stencil(inputs, source, constant, _KERNEL_NUDGE)
-        steps, coarse = FIRST_STEPS, run(sets[:1], FIRST_STEPS)
-        while steps < MOST_STEPS:
-            steps *= 2
-            fine, agree = run(sets[:1], steps), True
-            for place in places:
-                change = abs(fine[0, place] - coarse[0, place])
-                agree = agree and change <= tolerance * abs(fine[0, place]) < np.inf
-            if agree:
-                return _differences(run(sets, steps), places, moves)
-            coarse = fine
-        return stiff(inputs)
+        runs = np.empty((len(sets), width))
+        # Numba freezes arrays from outside as read-only, which the kernel does not accept.
+        kernel(sets, times.copy(), report.copy(), events.copy(), gaps.copy(), runs)
+        return _differences(runs, places, moves)
 
     return linearise

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from calib.errors import InputError, suggest
 from calib.inference.error_model import Array, ErrorModel
-from calib.inference.gradients import Linearise, Simulate, Wiring, at_checked_step, by_running
+from calib.inference.gradients import Linearise, Simulate, Wiring, by_running
 from calib.inputs.keys import Key, describe
 from calib.inputs.table import TableLike
 from calib.inputs.targets import Targets, read_targets
@@ -47,7 +47,7 @@ def add_likelihood(
         solver = simulator.prepare(keys)[0]
         _require_outputs(targets, list(solver.system.places))
         wiring, tensors = Wiring.of(in_order(solver, values))
-        linearise = at_checked_step(solver, keys, wiring)
+        linearise = by_running(lambda sets: solver.solve(sets, keys)[0].values, wiring)
     else:
         wiring, tensors = Wiring.of(list(values.values()))
         linearise = _black_box(simulator, targets, list(values), wiring, tensors)

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 _MOST_SPLITS = 4
 _EM_STEPS = 8
-_WIDE_SHARE, _WIDE_FACTOR = 0.05, 2.0
+_WIDE_SHARE, _WIDE_FACTOR = 0.2, 2.0
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """`roots` are the Cholesky factors of the components' covariances."""
+    """Each of the `roots`, times its own transpose, is a component's covariance."""
 
     shares: Array
     means: Array
@@ -27,7 +27,7 @@ class Mixture:
     def weigh(self, points: Array) -> tuple[Array, Array]:
         """The log density, up to a constant, and each component's part in it at each point."""
         white = (points - self.means[:, None]) @ self._whiteners
-        heights = np.log(self.shares) - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1)
+        heights = np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
         logs = heights[:, None] - 0.5 * np.einsum("knd,knd->kn", white, white)
         top = logs.max(axis=0)
         parts = np.exp(logs - top)
@@ -52,9 +52,10 @@ class Mixture:
 
 
 def fit_mixture(points: Array) -> Mixture:
-    """Split components while AIC improves, then add wide copies so that no tail is a trap."""
+    """Split components while that pays, then add wide copies so that no tail is a trap."""
     count, size = points.shape
-    cost = 1 + size + size * (size + 1) / 2
+    # Twice AIC's penalty for each component, and more where resampling has repeated particles.
+    cost = (size + 1) * (size + 2) * count / len(np.unique(points[:, 0]))
     best = _from_parts(points, np.ones((1, count)))
     logs, parts = best.weigh(points)
     score = logs.sum() - cost
@@ -64,15 +65,21 @@ def fit_mixture(points: Array) -> Mixture:
             parts = parts[parts.sum(axis=1) >= min(2 * size + 2, parts.sum(axis=1).max())]
             trial = _from_parts(points, parts)
             logs, parts = trial.weigh(points)
-        # Twice AIC's penalty, since resampling leaves each particle about twice.
-        if (new := logs.sum() - 2 * cost * len(trial.shares) + cost) <= score:
+        if (new := logs.sum() - cost * len(trial.shares)) <= score:
             break
         best, score = trial, new
     return Mixture(
         np.concatenate([best.shares * (1 - _WIDE_SHARE), best.shares * _WIDE_SHARE]),
         np.concatenate([best.means, best.means]),
-        np.concatenate([best.roots, best.roots * _WIDE_FACTOR ** (2 / max(size, 4) ** 0.5)]),
+        np.concatenate([best.roots, _widened(best.roots)]),
     )
+
+
+def _widened(roots: Array) -> Array:
+    """Wider most along the narrow axes, where a tail can reach as far as the prior allows."""
+    axes, sds, _ = np.linalg.svd(roots)
+    wide = np.clip(np.sqrt(sds), 1.1 * sds, _WIDE_FACTOR * sds)
+    return axes * wide[:, None]
 
 
 def _from_parts(points: Array, parts: Array) -> Mixture:

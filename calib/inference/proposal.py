@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from calib.inference.sample import Array, Job
+from calib.inference.sample import Array, Job, named_draws
 from calib.inference.scores import from_scores, to_scores
 from calib.inference.smc import particles
 from calib.inference.surrogate import Surrogate
 from calib.inference.tempering import ROUGH, THOROUGH, Effort, temper
+from calib.mcmc.diagnostics import faults, summarise
 from calib.mcmc.nuts import without_compiler
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _LEAST_DRAWS = 1000
 _DRAWS_PER_RUN = 6  # Thinned so far, NUTS draws are nearly independent.
 _PARTICLES_PER_RUN = 2
+_MOST_DOUBLINGS = 2
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def by_tempering(job: Job, surrogate: Surrogate, draws: int, finish: Effort = RO
     found = temper(
         evaluate,
         (job.options.chains, particles(job, draws), len(priors.free)),
-        job.rng("proposal", job.runs, finish.most_sweeps),
+        job.rng("proposal", job.runs, draws),
         finish=finish,
         progress=job.progress,
         description="Exploring the emulator",
@@ -55,10 +57,20 @@ def by_tempering(job: Job, surrogate: Surrogate, draws: int, finish: Effort = RO
     )
 
 
+def _well_tempered(job: Job, surrogate: Surrogate, runs: int) -> Proposal:
+    """Emulators cost no runs, so chains that disagree are given more particles."""
+    count = max(_PARTICLES_PER_RUN * runs, _LEAST_DRAWS // 2 if job.options.quick else _LEAST_DRAWS)
+    for doubling in range(_MOST_DOUBLINGS + 1):
+        found = by_tempering(job, surrogate, count << doubling, THOROUGH)
+        if not faults(summarise(named_draws(job.problem.priors, found.points))):
+            break
+    return found
+
+
 def converged_proposal(job: Job, surrogate: Surrogate, rough: Proposal, runs: int) -> Proposal:
     """Enough good draws for `runs` a chain: by NUTS, unless there are modes for it to miss."""
     if job.options.quick:
-        return by_tempering(job, surrogate, _PARTICLES_PER_RUN * runs, THOROUGH)
+        return _well_tempered(job, surrogate, runs)
     priors, errors = job.problem.priors, job.errors
     # Each emulator's error is averaged over the posterior: point by point, it would make every
     # gradient a hundred times dearer. The weights correct for this along with the rest.
@@ -79,7 +91,7 @@ def converged_proposal(job: Job, surrogate: Surrogate, rough: Proposal, runs: in
     if found.doubt:
         reason = f"On the emulator, NUTS was set aside for SMC, because {found.doubt}."
         job.progress.say(reason)
-        tempered = by_tempering(job, surrogate, _PARTICLES_PER_RUN * runs, THOROUGH)
+        tempered = _well_tempered(job, surrogate, runs)
         return Proposal(
             tempered.points, tempered.log_likelihood, tempered.facts | {"instead": reason}
         )

@@ -18,6 +18,8 @@ from calib.inference.sample import Job
 
 # An expected count nearer than this to its bound is emulated as this near.
 _LEAST_COUNT = 1e-3
+# A proposal a little wider than the posterior keeps the weights bounded, and costs few runs.
+_LEAST_WIDENING = 1.06
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Surrogate:
         with np.errstate(all="ignore"):
             outputs = self._outputs(mean, np)
             misfit = self._independent.deviance(outputs, self.errors.value)
-            return outputs, 1 + variance * (misfit + 1) / ((mean - centre) ** 2 + own)
+            return outputs, _LEAST_WIDENING + variance * (misfit + 1) / ((mean - centre) ** 2 + own)
 
     def _outputs(self, mean: Any, xp: Any) -> Any:
         kinds = np.array([emulator.transform.kind for emulator in self.emulators])

@@ -1,6 +1,6 @@
 """Tempered sequential Monte Carlo on normal scores, with every chain's runs in one batch.
 
-Chains share their temperatures and step sizes but no particles, so R-hat can compare them.
+Chains share their temperatures and proposals but no particles, so R-hat can compare them.
 Resampling keeps relatives side by side, so the usual effective sample size sees their likeness.
 """
 
@@ -22,7 +22,8 @@ FEWEST_PARTICLES = 200
 _MOST_STAGES = 200
 _KEPT_SHARE = 0.5
 _SWEEPS_PER_FIT = 6
-_MOST_FITTED = 1500
+_UNGUIDED_SHARE = 0.25
+_MOST_FITTED = 3000
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Effort:
     most_sweeps: int
 
 
-ROUGH, THOROUGH = Effort(0.4, 30), Effort(0.1, 150)
+ROUGH, THOROUGH = Effort(0.3, 30), Effort(0.1, 150)
 
 
 @dataclass(frozen=True)
@@ -157,37 +158,33 @@ class _Mover:
         return Particles(scores, log_likelihood.reshape(lead), outputs.reshape(*lead, -1))
 
     def mix(self, start: Particles, heat: float, effort: Effort) -> tuple[Particles, float]:
-        particles, memory = start, 1.0
+        particles, traits, memory = start, _traits(start.scores), 1.0
         for sweep in range(effort.most_sweeps):
             if memory <= effort.memory or not self.can_sweep(particles):
                 break
             if sweep % _SWEEPS_PER_FIT == 0:
-                guides = [self._guides(chain) for chain in particles.scores]
+                guides = _guides(particles.scores)
             particles = self._sweep(particles, heat, guides)
-            memory = _memory(start.scores, particles.scores)
+            memory = _memory(start, traits, particles)
         return particles, memory
 
-    def _guides(self, chain: Array) -> list[Mixture]:
-        """A mixture for each half, fitted to the other: fitted to itself, it would bias moves."""
-        halves = np.array_split(chain, 2)[::-1]
-        return [fit_mixture(half[:: -(-len(half) // _MOST_FITTED)]) for half in halves]
-
-    def _sweep(self, now: Particles, heat: float, guides: list[list[Mixture]]) -> Particles:
-        shape = now.log_likelihood.shape
-        fresh = self.rng.random(shape) < self.fresh_share
-        local = np.minimum(self.step * np.exp(self.rng.uniform(-1, 0.7, shape)), 0.95)
+    def _sweep(self, now: Particles, heat: float, guides: list[Mixture]) -> Particles:
+        rng, shape = self.rng, now.log_likelihood.shape
+        fresh = rng.random(shape) < self.fresh_share
+        local = np.minimum(self.step * np.exp(rng.uniform(-1, 0.7, shape)), 0.95)
         steps = np.where(fresh, 1.0, local)
-        scores, hastings = np.empty(now.scores.shape), np.empty(shape)
-        for chain, pair in enumerate(guides):
-            for guide, half in zip(pair, np.array_split(np.arange(shape[1]), 2), strict=True):
-                at = chain, half
-                scores[at], hastings[at] = guide.propose(now.scores[at], steps[at], self.rng)
+        scores, odds = np.empty(now.scores.shape), np.empty(shape)
+        for chain, guide in enumerate(guides):
+            scores[chain], odds[chain] = guide.propose(now.scores[chain], steps[chain], rng)
+        odds += 0.5 * ((now.scores**2).sum(axis=-1) - (scores**2).sum(axis=-1))
+        guided = rng.random(shape) > _UNGUIDED_SHARE
+        scores[~guided], odds[~guided] = _along_axes(now.scores[~guided], rng), 0.0
         new = self.run(scores)
-        prior = 0.5 * ((now.scores**2).sum(axis=-1) - (scores**2).sum(axis=-1))
-        odds = heat * (new.log_likelihood - now.log_likelihood) + prior + hastings
-        taken = -self.rng.standard_exponential(shape) < odds
-        self.step = float(np.clip(self.step * np.exp(taken[~fresh].mean() - 0.35), 1e-4, 1.5))
-        self.fresh_share = float(np.clip(4 * taken[fresh].mean(), 0.2, 0.85))
+        odds += heat * (new.log_likelihood - now.log_likelihood)
+        taken = -rng.standard_exponential(shape) < odds
+        local_rate, fresh_rate = (taken[guided & kind].mean() for kind in (~fresh, fresh))
+        self.step = float(np.clip(self.step * np.exp(local_rate - 0.35), 1e-4, 1.5))
+        self.fresh_share = float(np.clip(4 * fresh_rate, 0.2, 0.8))
         return Particles(
             np.where(taken[..., None], new.scores, now.scores),
             np.where(taken, new.log_likelihood, now.log_likelihood),
@@ -195,9 +192,35 @@ class _Mover:
         )
 
 
-def _memory(before: Array, after: Array) -> float:
-    """The largest correlation of a coordinate with its past, or the share that has not moved."""
-    a, b = (x - x.mean(axis=(0, 1)) for x in (before, after))
-    spread = np.sqrt((a * a).sum(axis=(0, 1)) * (b * b).sum(axis=(0, 1)))
-    correlation = (a * b).sum(axis=(0, 1)) / np.maximum(spread, 1e-300)
-    return float(max(correlation.max(), (before == after).all(axis=-1).mean()))
+def _guides(scores: Array) -> list[Mixture]:
+    """A mixture for each chain, fitted to the others: fitted to itself, it would bias the moves."""
+    others = (np.concatenate(np.delete(scores, chain, axis=0)) for chain in range(len(scores)))
+    return [fit_mixture(points[:: -(-len(points) // _MOST_FITTED)]) for points in others]
+
+
+def _along_axes(scores: Array, rng: np.random.Generator) -> Array:
+    """Move a few coordinates in a way that the prior alone would always accept.
+
+    This frees a particle from a corner that the mixtures think far less likely than it is.
+    """
+    count, size = scores.shape
+    moved = rng.random(scores.shape) < 0.25 * rng.random((count, 1))
+    moved[np.arange(count), rng.integers(size, size=count)] = True
+    step = moved * np.exp(rng.uniform(-1.5, 0, (count, 1)))
+    return np.sqrt(1 - step**2) * scores + step * rng.standard_normal(scores.shape)
+
+
+def _traits(scores: Array) -> Array:
+    """Each coordinate, and whether it lies in either of its tails; all standardised."""
+    flat = np.concatenate(scores)
+    low, high = np.quantile(flat, [0.05, 0.95], axis=0)
+    traits = np.hstack([flat, flat < low, flat > high])
+    traits -= traits.mean(axis=0)
+    return traits / np.maximum(np.sqrt(np.einsum("ij,ij->j", traits, traits)), 1e-300)
+
+
+def _memory(before: Particles, traits: Array, after: Particles) -> float:
+    """The largest correlation of a trait with its past, or the share that has not moved."""
+    correlation = np.einsum("ij,ij->j", traits, _traits(after.scores)).max()
+    unmoved = (before.scores == after.scores).all(axis=-1).mean()
+    return float(max(correlation, unmoved))
