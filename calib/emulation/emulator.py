@@ -23,6 +23,7 @@ Factory = Callable[[Array, Array], IModel]
 _FOLDS = 3
 _FOLDS_OF_OTHER_MODELS = 5
 _LEAST_JUDGED = 20
+_SMALL_DESIGN = 12  # Runs for each input.
 _WORST_ERROR = 1e12  # An output outside its transform's domain has an infinite error.
 
 
@@ -132,7 +133,11 @@ def _own_process(
         mean[held], variance[held] = predicted[0][held], predicted[1][held]
     kept = order[: 2 * most]
     best = fit_hyperparameters(standard[kept], values[kept], np.mean(fits, axis=0))
-    return GaussianProcess(inputs, values, best), mean, variance
+    process = GaussianProcess(inputs, values, best)
+    if len(values) < _SMALL_DESIGN * inputs.shape[1]:
+        # The final fit can then be far surer of itself than the folds', and it is the one in use.
+        variance = process.leave_one_out()[1]
+    return process, mean, variance
 
 
 def _other_model(

@@ -17,7 +17,7 @@ from calib.matching.training import Verdict, later_errors
 LATTICE_CEILING = 10.0
 _LATTICE_PARAMETERS, _LATTICE_CELLS, _LATTICE_POINTS = 4, 12, 8
 _SHOWN_RUNS = 100
-_LOSS_POINTS = 500
+_SCORED_POINTS = 500
 _CUTOFFS = np.arange(1, 5.01, 0.25)
 _EVERYWHERE = (-np.inf, np.inf)
 
@@ -102,7 +102,7 @@ def lattice(
     cells, free = _LATTICE_CELLS, list(priors.free)
     quantiles = np.clip(np.linspace(0, 1, cells + 1), 1e-3, 1 - 1e-3)
     edges = priors.from_unit(np.tile(quantiles[:, None], len(free)))
-    own, volume = sample.unit[:1000], min(sample.volumes.values())
+    own, volume = sample.unit[:_SCORED_POINTS], sample.volume()
     own_values = region.implausibility(own)
     parts = []
     for x, y in combinations_with_replacement(names[:_LATTICE_PARAMETERS], 2):
@@ -116,7 +116,8 @@ def lattice(
         least = region.implausibility(moved, LATTICE_CEILING).reshape(-1, tries).min(axis=1)
         column, row = np.minimum(sample.unit[:, pair] * cells, cells - 1).astype(int).T
         cell = column * cells + row if x != y else column
-        least[np.unique(cell)] = np.minimum(least[np.unique(cell)], CUTOFF)
+        _, tested = np.unique(cell, return_index=True)
+        np.minimum.at(least, cell[tested], region.implausibility(sample.unit[tested]))
         np.minimum.at(least, cell[: len(own)], own_values)
         depth = np.bincount(cell, minlength=len(across)) / len(cell) * volume * len(across)
         part = {
@@ -140,7 +141,7 @@ def lost_matches(region: Region, sample: Sample, history: History) -> pd.DataFra
     lost when an emulator's error exceeds the cutoff plus its distance from the limit. The errors
     follow a t distribution fitted to each wave's held-out and later runs, so heavy tails count.
     """
-    inputs = region.inputs(sample.unit[:_LOSS_POINTS])
+    inputs = region.inputs(sample.unit[:_SCORED_POINTS])
     outputs, missed = {}, np.zeros(len(inputs))
     for target, constraint in {c.target: c for c in region.constraints}.items():
         mean = constraint.emulator.predict(inputs, _EVERYWHERE)[0]

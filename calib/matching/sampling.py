@@ -14,9 +14,10 @@ Score = Callable[[Array, float], Array]
 
 _CHUNK = 2**14
 _POOL, _POOL_PER_POINT, _TRIAL_POOL = 2**20, 100, 2**17
-_POPULATION = 1000
+_POPULATION, _MANY_INPUTS = 1000, 30
+_CARRIED_VOLUME = 1e-12
 _KEPT_SHARE = 0.25
-_MAX_LEVELS = 60
+_MAX_LEVELS = 150
 _STALL_LEVELS, _STALL_GAIN = 3, 0.02
 _MOVES, _LAST_MOVES, _STEPS_PER_MOVE = 3, 8, 12
 _ACCEPTANCE = 0.3
@@ -27,20 +28,51 @@ _JUMP_SHARE = 0.1
 class Sample:
     """`volumes` is the share of the prior left after each wave. No points means none was found."""
 
+    region: Region
     unit: Array
     volumes: dict[int, float]
 
-    def volume(self, wave: int) -> float:
+    def volume(self, wave: float = np.inf) -> float:
         return min([1.0, *(share for after, share in self.volumes.items() if after <= wave)])
 
 
-def sample_region(region: Region, count: int, rng: np.random.Generator, spare: int = 0) -> Sample:
+def sample_region(
+    region: Region,
+    count: int,
+    rng: np.random.Generator,
+    spare: int = 0,
+    previous: Sample | None = None,
+) -> Sample:
     """At least `count` points in random order, and up to `spare` where they come cheaply.
 
     Rejection is exact, so it is tried first. Subset simulation (Au and Beck 2001) takes over from
-    the last wave that rejection could fill, and brings in the later waves one at a time.
+    the last wave that rejection could fill, and brings in the later waves one at a time. Only when
+    the way down is very long does it start from the `previous` wave's sample.
     """
-    size = max(count, _POPULATION)
+    size = _POPULATION if len(region.tails) <= _MANY_INPUTS else _POPULATION // 2
+    carried = _carry(region, previous, size, rng) if previous else None
+    population, volumes = carried or _reject(region, count, spare, size, rng)
+    done = max(volumes)
+    later = [wave for wave in region.waves if wave > done]
+    if not later and not carried and len(population) >= count:
+        return Sample(region, population, volumes)
+    volume, population = volumes[done], population[:size]
+    for wave in later:
+        score = partial(region.up_to(wave).implausibility, firm_before=wave)
+        if len(population):
+            population, share, reached = descend(score, population, CUTOFF, size, rng)
+            population, volume = (population, volume * share) if reached else (population[:0], 0.0)
+        volumes[wave] = volume
+    if len(population):
+        size = max(size, count)
+        population = _spread(region.implausibility, population, CUTOFF, size, _LAST_MOVES, rng)[0]
+    return Sample(region, rng.permutation(population), volumes)
+
+
+def _reject(
+    region: Region, count: int, spare: int, size: int, rng: np.random.Generator
+) -> tuple[Array, dict[int, float]]:
+    """Points left by the last wave that leaves enough of them, and the volumes as far as that."""
     stages = [-1, *region.waves]
     kept: dict[int, list[Array]] = {wave: [] for wave in stages}
     found = dict.fromkeys(stages, 0)
@@ -50,7 +82,7 @@ def sample_region(region: Region, count: int, rng: np.random.Generator, spare: i
         dropped = region.screen(unit, CUTOFF)[1]
         for wave in stages:
             inside = dropped > wave
-            if found[wave] < max(size, spare):
+            if found[wave] < max(size, spare) or wave == stages[-1]:
                 kept[wave].append(unit[inside])
             found[wave] += int(inside.sum())
         have, tried = found[stages[-1]], drawn >= _TRIAL_POOL
@@ -58,21 +90,25 @@ def sample_region(region: Region, count: int, rng: np.random.Generator, spare: i
             break
         if tried and (have + 1) * pool < count * drawn:
             break
-    volumes = {wave: found[wave] / drawn for wave in stages}
-    if have >= count:
-        return Sample(np.concatenate(kept[stages[-1]])[: max(count, spare)], volumes)
+    last = max(wave for wave in stages if found[wave] >= min(count, size * _KEPT_SHARE))
+    volumes = {wave: found[wave] / drawn for wave in stages if wave <= last}
+    return np.concatenate(kept[last])[: max(count, spare, size)], volumes
 
-    start = max(wave for wave in stages if found[wave] >= size * _KEPT_SHARE)
-    population, volume = np.concatenate(kept[start])[:size], volumes[start]
-    for wave in stages[stages.index(start) + 1 :]:
-        score = partial(region.up_to(wave).implausibility, firm_before=wave)
-        if len(population):
-            population, share, reached = descend(score, population, CUTOFF, size, rng)
-            population, volume = (population, volume * share) if reached else (population[:0], 0.0)
-        volumes[wave] = volume
-    if len(population):
-        population = _spread(region.implausibility, population, CUTOFF, size, _LAST_MOVES, rng)[0]
-    return Sample(population, volumes)
+
+def _carry(
+    region: Region, previous: Sample, size: int, rng: np.random.Generator
+) -> tuple[Array, dict[int, float]] | None:
+    """A tiny region's sample, spread out again since its emulators may have been widened."""
+    if not 0 < previous.volume() < _CARRIED_VOLUME:
+        return None
+    last = max(previous.volumes)
+    widened = region.up_to(last)
+    still = widened.contains(previous.unit)
+    if still.mean() < _KEPT_SHARE:
+        return None
+    population = _spread(widened.implausibility, previous.unit[still], CUTOFF, size, _MOVES, rng)[0]
+    growth = still.mean() / max(previous.region.contains(population).mean(), 1 / size)
+    return population, previous.volumes | {last: float(previous.volume() * growth)}
 
 
 def descend(
@@ -110,13 +146,18 @@ def _spread(
     A step is a multiple of the gap between two other points (ter Braak 2006), so it has the
     region's shape. A whole gap can carry a point to another piece, which keeps the pieces' shares
     true. Every proposal is symmetric, so staying beneath the level is the only test.
+
+    Relatives stay side by side in the array, and gaps are taken from its far side. A point that
+    stepped along gaps within its own family would drift inwards, and the volume with it.
     """
-    copies = rng.permutation(np.resize(rng.permutation(len(seeds)), size))
+    copies = np.sort(np.resize(rng.permutation(len(seeds)), size))
     points, scores = seeds[copies], score(seeds, level)[copies]
     count = points.shape[1]
     stride, accepted = 1 / np.sqrt(count), 0.0
     for _ in range(moves * _STEPS_PER_MOVE):
-        first, second = rng.integers(size, size=(2, size))
+        first, second = (
+            np.arange(size) + rng.integers(size // 4, size - size // 4, (2, size))
+        ) % size
         gaps = points[first] - points[second]
         kind = rng.random(size)
         jumps, few = kind < _JUMP_SHARE, kind > 0.7

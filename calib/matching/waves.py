@@ -82,6 +82,7 @@ class _Search:
         self.verdicts: list[Verdict] = []
         self.replicates = self.budget.replicates
         self.wave = 0
+        self.sample: Sample | None = None
         self.testing_emptiness = False
 
     def run(self) -> HistoryMatch:
@@ -175,10 +176,12 @@ class _Search:
             zone = learn_failures(self.region, self.history, rng)
             self.region = replace(self.region, failures=zone)
 
-    def _sample(self, count: int, spare: int = 0, region: Region | None = None) -> Sample:
+    def _sample(self, count: int, spare: int = 0) -> Sample:
         rng = generator(self.seed, "region", self.wave)
         with self.progress.task(f"Wave {self.wave}: searching what is left"):
-            return sample_region(region or self.region, max(count, _LEAST_SAMPLE), rng, spare)
+            count = max(count, _LEAST_SAMPLE)
+            self.sample = sample_region(self.region, count, rng, spare, self.sample)
+        return self.sample
 
     def _next(self) -> tuple[str, Sample, Array]:
         """Why the waves stop, if they do, with a sample of the region and the next design."""

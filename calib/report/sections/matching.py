@@ -66,10 +66,11 @@ def _emulators(findings: Findings) -> list[Section]:
     blocks: list[Block] = []
     if "match_lost" in tables:
         lost = "under 0.01%" if facts["lost"] < 1e-4 else f"about {number(100 * facts['lost'], 1)}%"
+        edge = ", or matches at the edge of a failing region" * ("match_failures" in tables)
         blocks += [
             "An emulator that is wrong can rule out a true match. Judged by their errors on runs "
             f"that they had not seen, these emulators lost {lost} of the matches. The estimate "
-            "cannot see a feature of the model that no run came near.",
+            f"cannot see a feature of the model that no run came near{edge}.",
             matching_emulators.losses(findings),
             matching_emulators.lattice(findings),
         ]

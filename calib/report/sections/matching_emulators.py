@@ -134,7 +134,7 @@ def lattice(findings: Findings) -> Figure:
     def draw(axes: Any) -> None:
         for (row, column), ax in np.ndenumerate(axes):
             panel(ax, row, column)
-            style.plain_ticks(ax.xaxis, 3)
+            style.plain_ticks(ax.xaxis, 2 if len(names) > 3 else 4)
             if row == len(names) - 1:
                 ax.set_xlabel(style.wrap(coordinate_label(findings, names[column]), 22))
             else:

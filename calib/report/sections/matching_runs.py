@@ -49,11 +49,11 @@ def coordinate_label(findings: Findings, name: str) -> str:
 
 
 def scale_to(ax: Any, which: str, values: Any) -> None:
-    """A log scale for positive values that span orders of magnitude."""
-    if np.min(values) > 0 and np.max(values) > 100 * np.min(values):
+    """A log scale for positive values whose largest would squeeze the rest into a corner."""
+    if np.min(values) > 0 and np.max(values) > 10 * np.median(values):
         ax.set(**{f"{which}scale": "log"})
         getattr(ax, f"{which}axis").set_major_locator(ticker.LogLocator(numticks=4))
-    style.plain_ticks(getattr(ax, f"{which}axis"), 4 if which == "y" else 3)
+    style.plain_ticks(getattr(ax, f"{which}axis"), 4 if which == "y" else 2)
 
 
 def _whole_waves(axis: Any) -> None:
