@@ -13,7 +13,7 @@ class Findings:
 
     `tables` hold numbers, booleans and text, and each becomes a CSV. `groups` become groups of
     the netCDF file. `facts` must suit JSON. `warnings` are shown above everything else, and
-    `notes` say how something was understood or done.
+    `notes` say how something was understood or done. `further` holds a study's other analyses.
     """
 
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -21,6 +21,7 @@ class Findings:
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    further: dict[str, "Findings"] = field(default_factory=dict)
 
     def __or__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -29,4 +30,5 @@ class Findings:
             self.facts | other.facts,
             list(dict.fromkeys([*self.warnings, *other.warnings])),
             list(dict.fromkeys([*self.notes, *other.notes])),
+            self.further | other.further,
         )

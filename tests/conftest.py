@@ -37,7 +37,7 @@ def workspace(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing is most of the time that a small study takes."""
-    monkeypatch.setattr("calib.report.writing.figures_of", lambda sections: [])
+    monkeypatch.setattr("calib.report.writing.write_figures", lambda *parts: None)
     monkeypatch.setattr("calib.report.writing.page", lambda *parts: "")
 
 

@@ -20,16 +20,21 @@ class Valuation:
     """Which outputs are the cost and the effect, and how a series of them is totalled.
 
     `discount` holds the yearly rates for costs and for effects, and `years` the first and last
-    times that count. Both apply only to outputs that are series over time.
+    times that count. Both apply only to outputs that are series over time. A projection with no
+    decision names neither output.
     """
 
-    cost: str
-    effect: str
+    cost: str = ""
+    effect: str = ""
     discount: tuple[float, float] | None = None
     years: tuple[float, float] | None = None
 
     def check(self, keys: Sequence[Key], place: str) -> None:
         """Refuse settings that these outputs cannot honour."""
+        if not self.cost:
+            for name in dict(keys):
+                self._check_output(name, keys, place)
+            return
         series = [self._check_output(name, keys, place) for name in (self.cost, self.effect)]
         if any(series) and self.discount is None:
             raise InputError(
@@ -68,7 +73,8 @@ class Valuation:
 
     def span(self, keys: Sequence[Key]) -> tuple[float, float] | None:
         """The first and last times that count. Discounting is to the first."""
-        times = [t for name, t in keys if name in (self.cost, self.effect) and t is not None]
+        valued = (self.cost, self.effect) if self.cost else dict(keys)
+        times = [time for name, time in keys if name in valued and time is not None]
         return self.years or ((min(times), max(times)) if times else None)
 
     def weights(self, keys: Sequence[Key], output: str, rate: float = 0.0) -> Floats:
@@ -112,7 +118,7 @@ class Comparison:
 
     @property
     def names(self) -> list[str]:
-        return [str(strategy.name) for strategy in self.strategies]
+        return [strategy.name or "" for strategy in self.strategies]
 
     def simulate(
         self, values: Mapping[str, Any], seeds: NDArray[np.int64], description: str = ""
@@ -129,5 +135,5 @@ class Comparison:
 
     def explain(self, failures: Mapping[tuple[int, int], str]) -> str:
         """The distinct reasons for some failures, each with its strategy."""
-        reasons = (f"{self.names[strategy]}: {why}" for (_, strategy), why in failures.items())
+        reasons = (f"{self.names[s]}: {why}".lstrip(": ") for (_, s), why in failures.items())
         return listing(dict.fromkeys(reasons), most=3)

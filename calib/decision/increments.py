@@ -11,7 +11,7 @@ from calib.decision.psa import Psa
 from calib.seeds import generator
 
 _PLANE_POINTS = 6000  # Over all strategies. More would only hide one cloud under another.
-_QUADRANTS = {
+QUADRANTS = {
     (1, 1): "costs more and is more effective",
     (1, 0): "costs more and is equally effective",
     (1, -1): "costs more and is less effective",
@@ -38,7 +38,7 @@ def increments(psa: Psa, comparator: int) -> pd.DataFrame:
                 row[f"incremental_{key}"] = 0.0
         cost, effect = row["incremental_cost"], row["incremental_effect"]
         signs = int(np.sign(cost)), int(np.sign(effect))
-        row["quadrant"] = "comparator" if s == comparator else _QUADRANTS[signs]
+        row["quadrant"] = "comparator" if s == comparator else QUADRANTS[signs]
         row["icer"] = cost / effect if signs[0] * signs[1] > 0 else np.nan
         row["probability_cheaper"] = np.mean(extra < 0)
         row["probability_more_effective"] = np.mean(gain > 0)

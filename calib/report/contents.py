@@ -1,9 +1,10 @@
 """The parts of a report, in the order in which they are read."""
 
-from collections.abc import Sequence
+import re
+from dataclasses import dataclass, replace
 
 from calib.findings import Findings
-from calib.report.blocks import Section
+from calib.report.blocks import Figure, Section, Table
 from calib.report.sections import (
     decision,
     information,
@@ -12,6 +13,7 @@ from calib.report.sections import (
     posterior,
     projection,
     published,
+    sensitivity,
 )
 
 _BEFORE_THE_DECISION = (
@@ -23,32 +25,77 @@ _BEFORE_THE_DECISION = (
 _FROM_THE_DECISION = (
     decision.sections,
     information.sections,
+    sensitivity.sections,
     published.sections,
-    inputs.sections,
 )
 _DRAFT = "Draft: this is a quick run, with fewer runs and draws. Do not quote its numbers."
 _SYNTHETIC = "Synthetic data: these results illustrate the method, and describe no real people."
 
 
-def sections(findings: Findings) -> tuple[list[Section], list[Section]]:
-    """The sections before the decision, and those from the decision on."""
+@dataclass(frozen=True)
+class Contents:
+    answer: list[str]
+    sections: list[Section]
+
+    @property
+    def figures(self) -> list[Figure]:
+        return [b for section in self.sections for b in section.blocks if isinstance(b, Figure)]
+
+    @property
+    def tables(self) -> list[Table]:
+        return [b for section in self.sections for b in section.blocks if isinstance(b, Table)]
+
+
+def analyses(findings: Findings) -> dict[str, Findings]:
+    """Each analysis by the prefix of its files: none for the main one, a folder for the others."""
+    found = {"": findings}
+    for number, (name, part) in enumerate(findings.further.items(), 1):
+        stem = "-".join(re.findall(r"[a-z0-9]+", name.lower()))[:60] or "further"
+        found[f"{stem}-{number}/" if f"{stem}/" in found else f"{stem}/"] = part
+    return found
+
+
+def _own(findings: Findings) -> Contents:
     before = [section for make in _BEFORE_THE_DECISION for section in make(findings)]
-    return before, [section for make in _FROM_THE_DECISION for section in make(findings)]
+    after = [section for make in _FROM_THE_DECISION for section in make(findings)]
+    # The decision is what the rest is for, so its sentences come first.
+    return Contents([line for part in after + before for line in part.answer], before + after)
 
 
-def answer(parts: tuple[Sequence[Section], Sequence[Section]]) -> list[str]:
-    """The decision comes first, since it is what the rest is for."""
-    return [sentence for part in reversed(parts) for section in part for sentence in section.answer]
+def contents(findings: Findings) -> Contents:
+    summary, closing = list(findings.facts.get("summary", ())), inputs.sections(findings)
+    if not findings.further:
+        own = _own(findings)
+        return Contents(summary + own.answer, own.sections + closing)
+    answer, sections = summary, []
+    for prefix, part in analyses(findings).items():
+        name, own = _name(part), _own(part)
+        answer += [f"{name}. {line}" for line in own.answer[:1]]
+        opening = [*part.facts["summary"] * bool(prefix), *own.answer]
+        sections += [Section(name, opening)] * bool(opening)
+        for section in own.sections + (inputs.further_sections(part, findings) if prefix else []):
+            blocks = [b if isinstance(b, str) else _filed(b, prefix, name) for b in section.blocks]
+            sections.append(Section(f"{name}: {section.title}", blocks))
+    return Contents(answer, sections + closing)
+
+
+def _name(part: Findings) -> str:
+    return str(part.facts.get("name") or "Main analysis")
+
+
+def _filed(block: Figure | Table, prefix: str, name: str) -> Figure | Table:
+    return replace(block, name=prefix + block.name, caption=f"{name}. {block.caption}")
 
 
 def warnings(findings: Findings) -> list[str]:
     facts = findings.facts
-    first = [
-        facts.get("stopped"),
-        facts.get("draft") and _DRAFT,
-        facts.get("synthetic") and _SYNTHETIC,
-    ]
-    return list(dict.fromkeys([*filter(None, first), *findings.warnings]))
+    lines = [_DRAFT] * bool(facts.get("draft")) + [_SYNTHETIC] * bool(facts.get("synthetic"))
+    for part in analyses(findings).values():
+        where = f"{_name(part)}. " * bool(findings.further)
+        if stopped := part.facts.get("stopped"):
+            lines.insert(0, where + stopped)
+        lines += [where + line for line in part.warnings]
+    return list(dict.fromkeys(lines))
 
 
 def stamp(findings: Findings) -> str:

@@ -2,21 +2,18 @@
 
 import base64
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
 
 from calib.findings import Findings
 from calib.report import contents
-from calib.report.blocks import DOUBLE_COLUMN, Figure, Section, Table
+from calib.report.blocks import DOUBLE_COLUMN, Figure, Table
 
 _NUMERIC = re.compile(r"[^\w(]*(?:[A-Z]{2,3}\W|over )?\d")
 
 
-def page(
-    findings: Findings, sections: Sequence[Section], answer: Sequence[str], figures: Path
-) -> str:
+def page(findings: Findings, report: contents.Contents, figures: Path) -> str:
     def embedded(figure: Figure) -> str:
         content = (figures / f"{figure.name}.svg").read_bytes()
         return f"data:image/svg+xml;base64,{base64.b64encode(content).decode()}"
@@ -35,10 +32,10 @@ def page(
     return environment.get_template("report.html").render(
         title=findings.facts["title"],
         version=findings.facts["versions"]["calib"],
-        answer=answer,
+        answer=report.answer,
         warnings=contents.warnings(findings),
         stamp=contents.stamp(findings),
-        sections=sections,
+        sections=report.sections,
         embedded=embedded,
         full_width=DOUBLE_COLUMN,
         numeric_columns=numeric_columns,

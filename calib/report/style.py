@@ -80,15 +80,17 @@ def _tick(value: float, position: int) -> str:
 
 def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], columns: int = 4) -> None:
     """A legend above the panels. Names are passed outright, or a leading _ would hide one."""
-    names = [wrap(name, 110 // min(columns, len(names))) for name in names]
+    room = 14 * ax.figure.get_figwidth()  # In characters; a handle takes about seven.
+    columns = max(1, min(columns, len(names), int(room // (min(max(map(len, names)), 30) + 7))))
+    names = [wrap(name, int(room // columns) - 7) for name in names]
     if ax.figure.get_layout_engine() is None:  # The user's own axes, with no room made above.
         ax.legend(handles, names)
     else:
         ax.figure.legend(handles, names, loc="outside upper center", ncols=columns)
 
 
-def wrap(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder="\u2026")
+def wrap(text: str, width: int, lines: int = 3) -> str:
+    return textwrap.fill(text, width, max_lines=lines, placeholder="\u2026")
 
 
 @contextmanager

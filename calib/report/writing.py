@@ -10,7 +10,7 @@ import pandas as pd
 from calib.findings import Findings
 from calib.progress import Progress
 from calib.report import contents, style
-from calib.report.blocks import Figure, Section
+from calib.report.blocks import Figure
 from calib.report.page import page
 
 _FORMULA = re.compile(r"[=+\-@\t\r]")
@@ -18,23 +18,23 @@ _NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}
 
 
 def write_report(findings: Findings, folder: Path, progress: Progress, workers: int) -> None:
-    parts, stamp = contents.sections(findings), contents.stamp(findings)
-    sections = [section for part in parts for section in part]
-    figures = figures_of(sections)
-    for name in ("figures", "tables"):
-        (folder / name).mkdir()
-    for name, table in findings.tables.items():
-        write_csv(table, folder / "tables" / f"{name}.csv")
+    report = contents.contents(findings)
+    for prefix, part in contents.analyses(findings).items():
+        for name in ("figures", "tables"):
+            (folder / name / prefix).mkdir()
+        for name, table in part.tables.items():
+            write_csv(table, folder / "tables" / f"{prefix}{name}.csv")
+    write_figures(report.figures, folder / "figures", contents.stamp(findings), progress)
+    (folder / "report.html").write_text(
+        page(findings, report, folder / "figures"), encoding="utf-8"
+    )
+
+
+def write_figures(figures: list[Figure], folder: Path, stamp: str, progress: Progress) -> None:
     with progress.task("Drawing the report", len(figures)) as advance:
         for figure in figures:
-            _save(figure, folder / "figures", stamp)
+            _save(figure, folder, stamp)
             advance(1)
-    html = page(findings, sections, contents.answer(parts), folder / "figures")
-    (folder / "report.html").write_text(html, encoding="utf-8")
-
-
-def figures_of(sections: list[Section]) -> list[Figure]:
-    return [block for section in sections for block in section.blocks if isinstance(block, Figure)]
 
 
 def _save(figure: Figure, folder: Path, stamp: str) -> None:

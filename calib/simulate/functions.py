@@ -43,7 +43,7 @@ def as_simulator(model: Any) -> Simulator:
     )
 
 
-class _Parameters(dict[str, Any]):
+class Parameters(dict[str, Any]):
     """Says which parameter is absent, where a plain KeyError would leave the user guessing."""
 
     def __missing__(self, name: str) -> Any:
@@ -104,13 +104,13 @@ class FunctionModel:
             extras["rng"] = streams if self.batch_size > 1 else streams[0]
         np.random.seed(seeds[0])  # noqa: NPY002
         random.seed(int(seeds[0]))
-        return self.function(_Parameters(parameters), **extras)
+        return self.function(Parameters(parameters), **extras)
 
     def _alone(self, batch: Batch, row: int) -> Outcome:
         start = time.perf_counter()
         try:
             result = self._call(batch.row(row), batch, batch.seeds[row : row + 1])
-            keys, values = _flatten(result, ())
+            keys, values = flatten(result, ())
         except (Exception, SystemExit) as error:
             return Outcome(failure=explain(error), seconds=time.perf_counter() - start)
         return Outcome(keys, values, seconds=time.perf_counter() - start)
@@ -119,7 +119,7 @@ class FunctionModel:
         start = time.perf_counter()
         try:
             copies = {name: column.copy() for name, column in batch.parameters.items()}
-            keys, values = _flatten(self._call(copies, batch, batch.seeds), (len(batch),))
+            keys, values = flatten(self._call(copies, batch, batch.seeds), (len(batch),))
         except (Exception, SystemExit) as error:
             if len(batch) == 1:
                 return [Outcome(failure=explain(error), seconds=time.perf_counter() - start)]
@@ -167,7 +167,7 @@ def _entries(result: Any) -> Iterator[tuple[Key, Any]]:
                 raise _BadResultError(f"output '{name}' has the time {when!r}, no number") from None
 
 
-def _flatten(result: Any, shape: tuple[int, ...]) -> tuple[tuple[Key, ...], Any]:
+def flatten(result: Any, shape: tuple[int, ...]) -> tuple[tuple[Key, ...], Any]:
     """Keys, and values shaped (keys, *shape)."""
     entries = list(_entries(result))
     values = np.empty((len(entries), *shape))

@@ -3,8 +3,8 @@
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,6 @@ from calib.findings import Findings
 from calib.progress import Progress
 from calib.simulate.files import is_code
 from calib.simulate.problem import Problem
-from calib.simulate.protocol import Simulator
 from calib.simulate.runner import Runner
 from calib.simulate.store import RunStore
 from calib.study.folder import ResultsFolder
@@ -95,29 +94,32 @@ def _written_by_model(folder: ResultsFolder) -> list[str]:
 
 
 def _runs_folder(plan: Plan, folder: ResultsFolder, files: dict[str, str]) -> Path:
-    return folder.work / f"model-{digest(plan.model.identity, files)}"
+    return folder.work / f"model-{digest(plan.model.identity, files, plan.study.within)}"
 
 
 @contextmanager
-def open_bench(
-    plan: Plan,
+def open_benches(
+    plans: Sequence[Plan],
     out: str | Path | None,
     progress: Progress,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
-    simulator: Simulator | None = None,
-) -> Iterator[Bench]:
-    """`simulator` stands in for the study's own, whose stored runs it shares."""
-    with ResultsFolder(Path("results", plan.study.path.stem) if out is None else out) as folder:
-        files = plan.model.hashes(_written_by_model(folder))
-        store = RunStore(_runs_folder(plan, folder, files))
-        with Runner(
-            simulator or plan.model.simulator,
-            workers=available_cores() if workers is None else workers,
-            scheduler=scheduler,
-            placement=plan.model.placement(files),
-            store=store,
-            progress=progress,
-        ) as runner:
-            yield Bench(plan, folder, runner, store, files)
+) -> Iterator[list[Bench]]:
+    """A bench for each analysis of a study, all in one results folder."""
+    path = Path("results", plans[0].study.path.stem) if out is None else out
+    with ResultsFolder(path) as folder, ExitStack() as runners:
+        benches = []
+        for plan in plans:
+            files = plan.model.hashes(_written_by_model(folder))
+            store = RunStore(_runs_folder(plan, folder, files))
+            runner = Runner(
+                plan.model.simulator,
+                workers=available_cores() if workers is None else workers,
+                scheduler=scheduler,
+                placement=plan.model.placement(files),
+                store=store,
+                progress=progress,
+            )
+            benches.append(Bench(plan, folder, runners.enter_context(runner), store, files))
+        yield benches

@@ -15,9 +15,9 @@ from calib.simulate.store import RunStore
 from calib.study import calibration
 from calib.study.economics import Economics
 from calib.study.pipeline import prepare_comparison
-from calib.study.plan import make_plan
+from calib.study.plan import Plan, make_plans
 
-_STAGES = ("history_matching", "posterior", "decision")
+_STAGES = ("history_matching", "posterior", "projection", "decision", "sensitivity")
 
 
 def check(study: str | Path) -> str:
@@ -25,7 +25,10 @@ def check(study: str | Path) -> str:
 
     Nothing is written. Raises InputError for whatever `run` would refuse.
     """
-    plan = make_plan(study)
+    return "\n\n".join(map(_describe, make_plans(study)))
+
+
+def _describe(plan: Plan) -> str:
     files, outputs = plan.model.hashes(), None
     with Runner(
         plan.model.simulator, placement=plan.model.placement(files), store=RunStore()
@@ -41,7 +44,9 @@ def check(study: str | Path) -> str:
     stages = [name for name in _STAGES if getattr(plan.study.keys, name) is not None]
     model = f"Tried {runner.runs_made} time{'s' * (runner.runs_made != 1)}. Watched for changes: "
     parts = {
-        plan.study.title: [f"Stages: {listing(stages)}. Seed: {plan.seed}."],
+        ": ".join(filter(None, [plan.study.title, plan.study.keys.name])): [
+            f"Stages: {listing(stages)}. Seed: {plan.seed}."
+        ],
         "Model": [
             "None is named, so you will run it through 'calib ask' and 'calib tell'."
             if runner.is_elsewhere
@@ -50,7 +55,7 @@ def check(study: str | Path) -> str:
         "Priors": _priors(plan.priors),
         "Priors for the decision only": _priors(plan.later_priors),
         "Targets": _targets(plan.targets, outputs) if plan.targets else [],
-        "Decision": _decision(plan.economics) if plan.economics else [],
+        "Strategies": _decision(plan.economics) if plan.economics else [],
         "Notes": plan.notes,
         "Warnings": plan.warnings,
     }
@@ -81,11 +86,13 @@ def _targets(targets: Targets, outputs: NDArray[np.float64] | None) -> Iterator[
 
 
 def _decision(economics: Economics) -> Iterator[str]:
-    keys, valuation = economics.keys, economics.valuation
-    for strategy in economics.strategies:
+    keys, valuation = economics.decision, economics.valuation
+    for strategy in (strategy for strategy in economics.strategies if strategy.name):
         role = " (comparator)" if strategy is economics.comparator else ""
         settings = listing((f"{k} = {v}" for k, v in strategy.settings.items()), most=100)
         yield f"{strategy.name}{role}: {settings or 'the model is told its name'}"
+    if keys is None:
+        return
     better = "more" if keys.effect == "qalys" else "less"
     yield f"The cost is '{valuation.cost}'. The effect is '{valuation.effect}': {better} is better."
     if valuation.discount:

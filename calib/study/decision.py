@@ -1,6 +1,7 @@
 """The decision stage: carry parameter draws, with their ids, through every strategy."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from calib.decision.comparison import Comparison, Outputs
 from calib.errors import AnalysisError
 from calib.findings import Findings
 from calib.seeds import generator, run_seeds
+from calib.sensitivity.subject import rescale_shares
 from calib.simulate.command import Command
 from calib.simulate.protocol import Simulator
 from calib.study.economics import Economics
@@ -20,6 +22,15 @@ from calib.study.plan import Plan
 _DRAWS_IN_BATCHES, _DRAWS_ONE_BY_ONE, _QUICK_DRAWS = 10_000, 2_000, 1_000
 _MOST_FAILED = 0.05
 _FEWEST_MATCHES_BESIDE = 200
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """The draws for which every strategy ran, their outputs, and an account of any others."""
+
+    draws: xr.Dataset
+    outputs: Outputs
+    account: Findings
 
 
 def runs_in_batches(simulator: Simulator) -> bool:
@@ -67,16 +78,22 @@ def _with_later(draws: xr.Dataset, plan: Plan) -> xr.Dataset:
 
 
 def simulate_draws(
-    plan: Plan, comparison: Comparison, draws: xr.Dataset, description: str
-) -> tuple[xr.Dataset, Outputs, Findings]:
-    """The draws for which every strategy ran, their outputs, and an account of any others."""
+    plan: Plan,
+    comparison: Comparison,
+    draws: xr.Dataset,
+    description: str,
+    fixed: Mapping[str, float] | None = None,
+) -> Simulated:
+    """`fixed` values take the place of those parameters' draws."""
     flat = {str(name): values.values.ravel() for name, values in draws.items()}
     count = len(next(iter(flat.values())))
-    seeds = run_seeds(count, plan.seed, "psa")
-    outputs = comparison.simulate(plan.all_priors.base_case | flat, seeds, description)
+    values = plan.all_priors.base_case | flat | dict(fixed or {})
+    if fixed:
+        rescale_shares(values, dict.fromkeys(fixed, True), plan.all_priors)
+    outputs = comparison.simulate(values, run_seeds(count, plan.seed, "psa"), description)
     account = Findings(notes=list(outputs.notes))
     if not outputs.failures:
-        return draws, outputs, account
+        return Simulated(draws, outputs, account)
     failed = sorted({row for row, _ in outputs.failures})
     what = (
         f"The model failed on {len(failed):,} of {count:,} draws "
@@ -99,7 +116,8 @@ def simulate_draws(
         draws = xr.Dataset.from_dataframe(kept).set_coords(["chain", "draw_in_chain"])
     else:
         draws = xr.Dataset.from_dataframe(kept.set_index("draw"))
-    return draws, replace(outputs, values=np.delete(outputs.values, failed, axis=0)), account
+    outputs = replace(outputs, values=np.delete(outputs.values, failed, axis=0))
+    return Simulated(draws, outputs, account)
 
 
 def labelled(values: np.ndarray, draws: xr.Dataset, strategies: list[str]) -> xr.DataArray:
@@ -113,11 +131,13 @@ def labelled(values: np.ndarray, draws: xr.Dataset, strategies: list[str]) -> xr
 
 
 def analyse(
-    plan: Plan, economics: Economics, draws: xr.Dataset, outputs: Outputs, *, information: bool
+    plan: Plan, economics: Economics, psa: Simulated, *, information: bool = False
 ) -> CostEffectiveness:
     """With `information`, the value of learning about parameters is worked out too."""
-    keys, names = economics.keys, [str(strategy.name) for strategy in economics.strategies]
-    costs, effects = outputs.totals(economics.valuation)
+    keys, names = economics.decision, [str(strategy.name) for strategy in economics.strategies]
+    assert keys
+    draws = psa.draws
+    costs, effects = psa.outputs.totals(economics.valuation)
     return cea(
         labelled(costs, draws, names),
         labelled(effects, draws, names),
@@ -134,65 +154,77 @@ def analyse(
     )
 
 
-def decision_stage(plan: Plan, comparison: Comparison, bases: dict[str, xr.Dataset]) -> Findings:
-    economics = plan.economics
+def decision_stage(
+    plan: Plan, comparison: Comparison, bases: dict[str, xr.Dataset]
+) -> tuple[Findings, Simulated]:
+    """Projections on every basis, the decision if the study has one, and the runs it rests on."""
+    economics, names = plan.economics, comparison.names
     assert economics
-    findings = Findings()
-    parts: list[dict[str, pd.DataFrame]] = []
-    for basis, offered in bases.items():
-        description = f"Running the strategies on the {basis}"
-        draws, outputs, account = simulate_draws(plan, comparison, offered, description)
-        analysis = analyse(plan, economics, draws, outputs, information=not parts)
-        tables, totals = _consequences(economics, comparison.names, outputs, analysis)
-        if not parts:
-            with comparison.runner.progress.task("Valuing the strategies and further research"):
-                findings = analysis.findings()
-            findings.groups["psa_totals"] = xr.Dataset(
-                {
-                    "total": xr.concat(
-                        [labelled(t, draws, comparison.names) for t in totals.values()], "output"
-                    )
-                },
-                coords={"output": list(totals)},
+    findings, runs = Findings(), []
+    parts: dict[str, list[pd.DataFrame]] = {}
+    for basis, draws in bases.items():
+        runs.append(psa := simulate_draws(plan, comparison, draws, f"Projecting the {basis}"))
+        findings, is_main = psa.account | findings, len(runs) == 1
+        tables, totals = _consequences(economics, names, psa.outputs)
+        if is_main:
+            each = [labelled(total, psa.draws, names) for total in totals.values()]
+            total = xr.concat(each, "output").assign_coords(output=list(totals))
+            findings.groups["psa_totals"] = total.to_dataset(name="total")
+        if economics.decision:
+            analysis = analyse(plan, economics, psa, information=is_main)
+            tables["decision_by_basis"] = at_thresholds(analysis).assign(
+                draws=len(psa.outputs.values)
             )
-        findings = account | findings
-        parts.append({name: table.assign(basis=basis) for name, table in tables.items()})
-    for name in parts[0]:
-        findings.tables[name] = pd.concat([part[name] for part in parts], ignore_index=True)
-    keys, valuation = economics.keys, economics.valuation
+            if is_main:
+                with comparison.runner.progress.task("Valuing the strategies and further research"):
+                    findings |= analysis.findings()
+        for name, table in tables.items():
+            parts.setdefault(name, []).append(table.assign(basis=basis))
+    findings.tables |= {name: pd.concat(rows, ignore_index=True) for name, rows in parts.items()}
+    valuation, decision = economics.valuation, economics.decision
     findings.facts["projection"] = {
         "bases": list(bases),
+        "draws": len(runs[0].outputs.values),
+        "comparator": economics.comparator.name,
         "cost": valuation.cost,
         "effect": valuation.effect,
-        "averted": keys.averted,
+        "averted": economics.keys.averted,
         "discount": valuation.discount,
         "years": valuation.span(comparison.keys),
-        "price_year": keys.price_year,
-        "perspective": keys.perspective,
+        "price_year": decision and decision.price_year,
+        "perspective": decision and decision.perspective,
         "settings": {str(s.name): dict(s.settings) for s in economics.strategies},
     }
-    return findings
+    return findings, runs[0]
+
+
+def acceptability(analysis: CostEffectiveness) -> pd.DataFrame:
+    """The two acceptability curves in one table."""
+    columns = ["threshold", "strategy", "probability"]
+    pairwise = analysis.pairwise_ceac[columns].rename(columns={"probability": "pairwise"})
+    return analysis.ceac[[*columns, "optimal", "se"]].merge(pairwise, how="left")
+
+
+def at_thresholds(analysis: CostEffectiveness) -> pd.DataFrame:
+    curves = acceptability(analysis)
+    return curves[curves["threshold"].isin(analysis.thresholds)]
 
 
 def _consequences(
-    economics: Economics, names: list[str], outputs: Outputs, analysis: CostEffectiveness
+    economics: Economics, names: list[str], outputs: Outputs
 ) -> tuple[dict[str, pd.DataFrame], dict[str, np.ndarray]]:
     """The tables that are made for every basis, and each output's total for each draw."""
     valuation, reference = economics.valuation, economics.reference
     totals = {name: outputs.total(valuation, name) for name in dict(outputs.keys)}
-    totals[valuation.cost], totals[valuation.effect] = outputs.totals(valuation)
+    if economics.decision:
+        totals[valuation.cost], totals[valuation.effect] = outputs.totals(valuation)
     averted = projection.averted(totals, names, reference)
     valued = averted["output"].isin([valuation.cost, valuation.effect])
-    columns = ["threshold", "strategy", "probability"]
-    best = analysis.ceac[[*columns, "optimal"]]
-    best = best[best["threshold"].isin(analysis.thresholds)]
-    pairwise = analysis.pairwise_ceac[columns].rename(columns={"probability": "pairwise"})
     tables = {
         "projections": projection.projections(outputs, names, reference),
         "averted": averted.assign(discounted=valued & any(valuation.discount or ())),
-        "decision_by_basis": best.merge(pairwise, how="left").assign(draws=len(outputs.values)),
     }
-    if uptake := economics.keys.uptake:
+    if economics.decision and (uptake := economics.decision.uptake):
         tables["uptake"] = projection.uptake(
             outputs, valuation, names, reference, uptake.shares, uptake.year
         )

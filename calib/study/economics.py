@@ -1,7 +1,7 @@
-"""The [decision] table: the strategies to compare, and how to value them."""
+"""The [decision] or [projection] table: the strategies to compare, and how to value them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from calib.decision.comparison import Valuation
 from calib.decision.sampling import Design
@@ -10,16 +10,22 @@ from calib.inputs.priors import Priors
 from calib.simulate.problem import Strategy
 from calib.simulate.protocol import Simulator
 from calib.study.file import StudyFile
-from calib.study.schema import Decision
+from calib.study.schema import Decision, Projection
 
 
 @dataclass(frozen=True)
 class Economics:
-    keys: Decision
-    strategies: tuple[Strategy, ...]
-    reference: int
-    valuation: Valuation
-    designs: tuple[Design, ...]
+    """By default, the model just as it is."""
+
+    keys: Projection = field(default_factory=Projection)
+    strategies: tuple[Strategy, ...] = (Strategy(),)
+    reference: int = 0
+    valuation: Valuation = field(default_factory=Valuation)
+    designs: tuple[Design, ...] = ()
+
+    @property
+    def decision(self) -> Decision | None:
+        return self.keys if isinstance(self.keys, Decision) else None
 
     @property
     def comparator(self) -> Strategy:
@@ -28,7 +34,8 @@ class Economics:
     @property
     def outputs(self) -> list[str]:
         """The outputs that the analysis needs."""
-        return list(dict.fromkeys([*self.keys.averted, self.valuation.cost, self.valuation.effect]))
+        named = [*self.keys.averted, self.valuation.cost, self.valuation.effect]
+        return list(dict.fromkeys(filter(None, named)))
 
 
 def require_known(names: Iterable[str], known: Iterable[str], kind: str, place: str) -> None:
@@ -39,16 +46,24 @@ def require_known(names: Iterable[str], known: Iterable[str], kind: str, place: 
 
 
 def read_economics(
-    study: StudyFile, keys: Decision, priors: Priors, simulator: Simulator
+    study: StudyFile, keys: Projection, priors: Priors, simulator: Simulator
 ) -> Economics:
+    table = type(keys).__name__.lower()
     strategies = _strategies(study, keys, priors, simulator)
     names = [str(strategy.name) for strategy in strategies]
     comparator = keys.comparator or names[0]
-    require_known([comparator], names, "strategy", study.place("decision.comparator"))
+    require_known([comparator], names, "strategy", study.place(f"{table}.comparator"))
     if not priors.uncertain:
         raise InputError(
             study.place("priors"), "every parameter is fixed", "Give at least one a distribution."
         )
+    years = (keys.years[0], keys.years[1]) if keys.years else None
+    if not isinstance(keys, Decision):
+        if not keys.averted:
+            raise InputError(
+                study.place("projection.averted"), "it is missing", "Name the outputs to project."
+            )
+        return Economics(keys, strategies, names.index(comparator), Valuation(years=years))
     for group, members in keys.groups.items():
         place = study.place(f"decision.groups.{group}")
         require_known(members, priors.uncertain, "uncertain parameter", place)
@@ -59,22 +74,23 @@ def read_economics(
         keys.cost_output,
         keys.effect_output or keys.effect,
         (keys.discount.cost, keys.discount.effect) if keys.discount else None,
-        (keys.years[0], keys.years[1]) if keys.years else None,
+        years,
     )
     designs = tuple(Design(**design.model_dump()) for design in keys.evsi)
     return Economics(keys, strategies, names.index(comparator), valuation, designs)
 
 
 def _strategies(
-    study: StudyFile, keys: Decision, priors: Priors, simulator: Simulator
+    study: StudyFile, keys: Projection, priors: Priors, simulator: Simulator
 ) -> tuple[Strategy, ...]:
-    place, given = study.place("decision.strategies"), keys.strategies
+    table = type(keys).__name__.lower()
+    place, given = study.place(f"{table}.strategies"), keys.strategies
     settings = given if isinstance(given, dict) else {name: {} for name in given}
     if len(settings) < 2:
         raise InputError(
             place,
-            "a decision needs two strategies or more",
-            'Give each a table of parameter values, such as [decision.strategies."no vaccine"], '
+            f"a {table} needs two strategies or more",
+            f'Give each a table of parameter values, such as [{table}.strategies."no vaccine"], '
             "or list their names for a function that takes a `strategy` argument.",
         )
     if not any(settings.values()) and not getattr(simulator, "takes_strategy", False):
@@ -87,7 +103,7 @@ def _strategies(
     # A name that is not in the priors must have a value under every strategy.
     everywhere = [name for name in next(iter(settings.values())) if _in_all(name, settings)]
     for strategy, chosen in settings.items():
-        here = study.place(f"decision.strategies.{strategy}")
+        here = study.place(f"{table}.strategies.{strategy}")
         sources = [value for value in chosen.values() if isinstance(value, str)]
         require_known(sources, priors.names, "parameter", here)
         for name in chosen.keys() - {*priors.names, *everywhere}:

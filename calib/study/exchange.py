@@ -6,6 +6,7 @@ Asking replays the study over the runs told so far, until it needs one that it l
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,9 @@ from calib.progress import watcher
 from calib.simulate.protocol import Batch, Outcome, VectorSimulator
 from calib.simulate.runner import AwaitedError, Elsewhere
 from calib.simulate.store import identify
-from calib.study.bench import Bench, open_bench
+from calib.study.bench import Bench, open_benches
 from calib.study.pipeline import complete
-from calib.study.plan import make_plan
+from calib.study.plan import make_plans
 
 DESIGN = "design.csv"
 
@@ -42,7 +43,7 @@ def ask(
     """
     with _exchange(study, out, seed, progress) as bench:
         try:
-            complete(bench)
+            complete([bench])
         except AwaitedError as awaited:
             return _write_design(bench, awaited.batches)
         (bench.folder.path / DESIGN).unlink(missing_ok=True)
@@ -86,15 +87,18 @@ def tell(study: str | Path, results: TableLike, out: str | Path | None = None) -
 def _exchange(
     study: str | Path, out: str | Path | None, seed: int | None, progress: bool
 ) -> Iterator[Bench]:
-    plan = make_plan(study, seed)
+    plan, *further = make_plans(study, seed)
+    if further:
+        raise InputError(
+            plan.study.place("further"), "ask and tell take one analysis", "Give each its own file."
+        )
     model, matching = plan.model.simulator, plan.study.keys.history_matching
     if isinstance(model, VectorSimulator):
         raise InputError(plan.study.place("model"), "calib compiles this model", "Use 'calib run'.")
     stochastic = model.takes_seed or bool(matching and (matching.replicates or 1) > 1)
-    with open_bench(
-        plan, out, watcher(progress), simulator=Elsewhere(takes_seed=stochastic)
-    ) as bench:
-        yield bench
+    plan.model = replace(plan.model, simulator=Elsewhere(takes_seed=stochastic))
+    with open_benches([plan], out, watcher(progress)) as benches:
+        yield benches[0]
 
 
 def _asked(bench: Bench) -> dict[str, Any]:

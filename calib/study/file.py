@@ -18,6 +18,8 @@ from calib.study.schema import StudyKeys
 from calib.study.workspace import locate
 
 _MOST_BYTES = 1_000_000
+_NOT_INHERITED = ("further", "notes", "published", "summary")
+_MERGED = StudyKeys.model_fields.keys() - {"model", "priors", "targets", "published"}
 _KINDS = {
     "int_type": "a whole number, without quotation marks",
     "float_type": "a number, without quotation marks",
@@ -31,8 +33,11 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class StudyFile:
+    """One analysis of a study file. `within` is the table of a further one."""
+
     path: Path
     keys: StudyKeys
+    within: str = ""
 
     @property
     def folder(self) -> Path:
@@ -43,7 +48,7 @@ class StudyFile:
         return self.keys.title or self.path.stem
 
     def place(self, key: str) -> str:
-        return f"{self.path}, key '{key}'"
+        return f"{self.path}{self.within}, key '{key}'"
 
     def find(self, relative: str, key: str) -> Path:
         """A file that the study names, by the shortest path that leads to it."""
@@ -65,8 +70,8 @@ def _short(path: Path) -> Path:
     return Path(os.path.relpath(path)) if path.is_relative_to(Path.cwd()) else path
 
 
-def read_study(study: str | Path) -> StudyFile:
-    """A study from its path, or from the name of a bundled one."""
+def read_study(study: str | Path) -> list[StudyFile]:
+    """The main analysis and any further ones, from a path or the name of a bundled study."""
     path = locate(study)
     try:
         with path.open("rb") as stream:
@@ -76,7 +81,6 @@ def read_study(study: str | Path) -> StudyFile:
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if wide else "utf-8-sig")
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        return StudyFile(path, StudyKeys.model_validate(content))
     except OSError as error:
         raise InputError(str(path), f"it cannot be read ({error.strerror})", "Check it.") from None
     except UnicodeDecodeError as error:
@@ -88,8 +92,29 @@ def read_study(study: str | Path) -> StudyFile:
             f"it is not valid TOML: {error}",
             'Put text in straight "quotation marks", give each key once, and write paths with /.',
         ) from None
+    main = _validated(path, content, "")
+    return [main, *(_further(path, content, name) for name in main.keys.further)]
+
+
+def _validated(path: Path, content: dict[str, Any], within: str) -> StudyFile:
+    try:
+        return StudyFile(path, StudyKeys.model_validate(content), within)
     except ValidationError as error:
-        raise _explain(path, content, error.errors()) from None
+        raise _explain(f"{path}{within}", content, error.errors()) from None
+
+
+def _further(path: Path, content: dict[str, Any], name: str) -> StudyFile:
+    """The main analysis with some keys replaced. `false` removes a key or a table."""
+    own, within = content["further"][name], f', [further."{name}"]'
+    for key in own.keys() & {"title", "name", "further"}:
+        raise InputError(f"{path}{within}", f"'{key}' belongs to the whole study", "Remove it.")
+    merged = {key: value for key, value in content.items() if key not in _NOT_INHERITED}
+    for key, value in own.items():
+        if key in _MERGED and isinstance(value, dict):
+            value = {k: v for k, v in (merged.get(key, {}) | value).items() if v is not False}
+        merged[key] = value
+    kept = {k: v for k, v in merged.items() if v is not False or k not in StudyKeys.model_fields}
+    return _validated(path, kept | {"name": name}, within)
 
 
 def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -119,7 +144,7 @@ def _as_written(content: Any, where: Sequence[str | int]) -> list[str]:
     return parts
 
 
-def _explain(path: Path, content: Any, errors: Sequence[Any]) -> InputError:
+def _explain(path: str, content: Any, errors: Sequence[Any]) -> InputError:
     # A misspelt key is also a missing one, and the spelling is the news. Among the readings of a
     # key that has several forms, the one that got furthest is the one that was meant.
     error = max(

@@ -81,7 +81,7 @@ class ResultsFolder:
             stale.unlink()
         for source in sorted(filter(Path.is_file, self._ready.rglob("*"))):
             target = self.path / source.relative_to(self._ready)
-            target.parent.mkdir(exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
             source.replace(target)
         shutil.rmtree(self._ready)
 

@@ -32,7 +32,7 @@ def _rising(pair: list[float]) -> list[float]:
     return pair
 
 
-def yearly_rate(value: float) -> float:
+def _yearly_rate(value: float) -> float:
     if not 0 <= value < 1:
         raise ValueError(f"{value:g} is not a yearly rate from 0 to 1. Write 3% as 0.03")
     return value
@@ -56,3 +56,11 @@ class TableKeys(Section):
 
 
 TableKey = Annotated[TableKeys, short_for("path")]
+
+
+class Rates(Section):
+    cost: Annotated[float, AfterValidator(_yearly_rate)]
+    effect: Annotated[float, AfterValidator(_yearly_rate)]
+
+
+Discount = Annotated[Rates, short_for("cost", "effect")]

@@ -27,11 +27,12 @@ def publish(
     versions = {"calib": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES.split()}
     findings.facts["versions"] = versions
-    record = record | {"versions": versions, "warnings": findings.warnings}
+    results = Results(folder.path, findings)
+    record = record | {"versions": versions, "warnings": results.warnings}
     with folder.publishing() as draft:
         save_findings(findings, draft / "results.nc")
         draw(findings, draft, record, progress, workers)
-    return Results(folder.path, findings)
+    return results
 
 
 def draw(

@@ -1,5 +1,6 @@
 """A study from its file to its results folder."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,11 +13,12 @@ from calib.simulate.processes import WorkersLostError
 from calib.simulate.protocol import VectorSimulator
 from calib.simulate.runner import Runner
 from calib.study import calibration, preflight, published
-from calib.study.bench import Bench, open_bench
+from calib.study.bench import Bench, open_benches
 from calib.study.decision import decision_stage, parameter_draws
 from calib.study.output import publish
-from calib.study.plan import Plan, make_plan
+from calib.study.plan import Plan, make_plans
 from calib.study.results import Results
+from calib.study.sensitivity import check_sensitivity, sensitivity_outputs, sensitivity_stage
 
 
 def run(
@@ -36,57 +38,83 @@ def run(
     draft. Raises InputError before any long work, and AnalysisError, after writing a report
     that shows why, when the analysis has no answer.
     """
-    plan = make_plan(study, seed, quick)
-    if plan.study.keys.model is None:
-        raise InputError(
-            plan.study.place("model"),
-            "this key is missing",
-            "Add model = \"file.py:simulate\", or run the model yourself with 'calib ask'.",
-        )
-    if scheduler and isinstance(plan.model.simulator, VectorSimulator):
-        plan.notes.append("The cluster was not used: a compiled model is quicker on one machine.")
-    with open_bench(plan, out, watcher(progress), workers=workers, scheduler=scheduler) as bench:
-        return complete(bench)
+    plans = make_plans(study, seed, quick)
+    for plan in plans:
+        if plan.study.keys.model is None:
+            raise InputError(
+                plan.study.place("model"),
+                "this key is missing",
+                "Add model = \"file.py:simulate\", or run the model yourself with 'calib ask'.",
+            )
+        if scheduler and isinstance(plan.model.simulator, VectorSimulator):
+            plan.notes.append("The cluster was not used: a compiled model is quicker here.")
+    with open_benches(
+        plans, out, watcher(progress), workers=workers, scheduler=scheduler
+    ) as benches:
+        return complete(benches)
 
 
 def prepare_comparison(plan: Plan, runner: Runner) -> Comparison | None:
     """Try each strategy once, and check what the study asks of their outputs."""
     comparison = None
     if plan.economics:
-        also, place = published.published_outputs(plan), plan.study.place("decision")
+        keys = plan.study.keys
+        table = "decision" if keys.decision else "projection" if keys.projection else "sensitivity"
+        needed, hoped = sensitivity_outputs(plan), published.published_outputs(plan)
         comparison, warnings = preflight.try_strategies(
-            runner, plan.economics, plan.all_priors, also, plan.seed, place
+            runner,
+            plan.economics,
+            plan.all_priors,
+            needed,
+            hoped,
+            plan.seed,
+            plan.study.place(table),
         )
         plan.warnings += warnings
+        check_sensitivity(plan, comparison.keys)
     published.check_published(plan, comparison.keys if comparison else ())
     return comparison
 
 
-def complete(bench: Bench) -> Results:
-    """Run every stage that is left, and publish."""
-    plan, comparison = bench.plan, None
+def complete(benches: list[Bench]) -> Results:
+    """Try every analysis, run every stage that is left, and publish."""
+    comparisons = [_try(bench) for bench in benches]
+    parts: list[Findings] = []
+    for bench in benches:
+        bench.start_keeping()
+    for bench, comparison in zip(benches, comparisons, strict=True):
+        plan, findings, stopped = bench.plan, Findings(), None
+        if len(benches) > 1:
+            bench.runner.progress.say(f"Analysis: {plan.study.keys.name or 'main'}")
+        try:
+            for stage in _stages(bench, comparison):
+                findings |= stage
+            findings |= published.compare(plan, plan.findings() | findings)
+        except WorkersLostError:
+            raise
+        except AnalysisError as error:
+            findings.facts["stopped"] = stopped = str(error)
+        parts.append(plan.findings() | findings | plan.findings())
+        if stopped:
+            raise AnalysisError(f"{stopped}\nReport: {_publish(benches, parts).report}")
+    return _publish(benches, parts)
+
+
+def _try(bench: Bench) -> Comparison | None:
+    plan = bench.plan
     if plan.calibrates:
         calibration.check_calibration(plan, bench.problem)
-    if not bench.runner.is_elsewhere:
-        with bench.timed("checks"), bench.runner.progress.task("Trying the model"):
-            if plan.calibrates:
-                calibration.try_calibration(plan, bench.problem)
-            comparison = prepare_comparison(plan, bench.runner)
-    bench.start_keeping()
-    findings = Findings()
-    try:
-        for part in _stages(bench, comparison):
-            findings |= part
-    except WorkersLostError:
-        raise
-    except AnalysisError as error:
-        findings.facts["stopped"] = str(error)
-        raise AnalysisError(f"{error}\nReport: {_publish(bench, findings).report}") from None
-    return _publish(bench, findings | published.compare(plan, plan.findings() | findings))
+    if bench.runner.is_elsewhere:
+        return None
+    with bench.timed("checks"), bench.runner.progress.task("Trying the model"):
+        if plan.calibrates:
+            calibration.try_calibration(plan, bench.problem)
+        return prepare_comparison(plan, bench.runner)
 
 
 def _stages(bench: Bench, comparison: Comparison | None) -> Iterator[Findings]:
-    plan, calibrated, match = bench.plan, Findings(), None
+    plan, keys = bench.plan, bench.plan.study.keys
+    calibrated, match, psa = Findings(), None, None
     if matching := calibration.matching_options(plan):
         yield (calibrated := calibration.history_match_stage(bench, matching))
         match = HistoryMatch.from_findings(calibrated)
@@ -94,24 +122,36 @@ def _stages(bench: Bench, comparison: Comparison | None) -> Iterator[Findings]:
             raise AnalysisError(match.conflict)
     if posterior := calibration.posterior_options(plan):
         yield (calibrated := calibrated | calibration.posterior_stage(bench, posterior, match))
-    if comparison := comparison or prepare_comparison(plan, bench.runner):
+    if not (comparison := comparison or prepare_comparison(plan, bench.runner)):
+        return
+    bases = parameter_draws(plan, calibrated)
+    if keys.decision or keys.projection:
         with bench.timed("decision"):
-            yield decision_stage(plan, comparison, parameter_draws(plan, calibrated))
+            findings, psa = decision_stage(plan, comparison, bases)
+        yield findings
+    if keys.sensitivity:
+        draws = next(iter(bases.values())) if plan.calibrates else None
+        with bench.timed("sensitivity"):
+            yield sensitivity_stage(plan, comparison, draws, psa)
 
 
-def _publish(bench: Bench, findings: Findings) -> Results:
-    plan, runner = bench.plan, bench.runner
-    findings = plan.findings() | findings | plan.findings()
-    findings.facts["simulator_runs"] = runner.total_runs
+def _publish(benches: list[Bench], parts: list[Findings]) -> Results:
+    main, findings = benches[0], parts[0]
+    findings.further = {part.facts["name"]: part for part in parts[1:]}
+    total = findings.facts["simulator_runs"] = sum(bench.runner.total_runs for bench in benches)
+    timings: Counter[str] = Counter()
+    for bench in benches:
+        timings.update(bench.timings)
     record = {
-        "seed": plan.seed,
-        "draft": plan.quick,
-        "inputs": plan.hashes | bench.model_files,
-        "timings": bench.timings,
-        "simulator_runs": runner.total_runs,
-        "simulator_runs_reused": runner.total_runs - runner.runs_made,
-        "stages_reused": bench.stages_reused,
+        "seed": main.plan.seed,
+        "draft": main.plan.quick,
+        "inputs": {k: v for b in benches for k, v in (b.plan.hashes | b.model_files).items()},
+        "timings": {name: round(seconds, 2) for name, seconds in timings.items()},
+        "simulator_runs": total,
+        "simulator_runs_reused": total - sum(bench.runner.runs_made for bench in benches),
+        "stages_reused": [name for bench in benches for name in bench.stages_reused],
     }
-    results = publish(findings, bench.folder, record, runner.progress, runner.workers)
-    bench.store.forget_quick_runs()
+    results = publish(findings, main.folder, record, main.runner.progress, main.runner.workers)
+    for bench in benches:
+        bench.store.forget_quick_runs()
     return results

@@ -1,7 +1,9 @@
 """Everything that a study names, read and checked against itself before the model is run."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +15,7 @@ from calib.inputs.sources import TableFile
 from calib.inputs.targets import Targets, read_targets
 from calib.simulate.problem import KnownRuns, Strategy
 from calib.study.earlier import read_earlier
-from calib.study.economics import Economics, read_economics
+from calib.study.economics import Economics, read_economics, require_known
 from calib.study.file import StudyFile, read_study
 from calib.study.key_types import TableKeys
 from calib.study.model import StudyModel, file_hash, read_model
@@ -72,25 +74,33 @@ class Plan:
             "seed": self.seed,
             "draft": self.quick,
             "synthetic": keys.synthetic,
+            "name": keys.name,
+            "summary": keys.summary,
             "study_notes": keys.notes,
             "labels": {row.name: row.label for row in rows if row.label} | keys.labels,
         }
         return Findings(tables, {}, facts, list(self.warnings), list(self.notes))
 
 
-def make_plan(path: str | Path, seed: int | None = None, quick: bool = False) -> Plan:
-    study = read_study(path)
-    keys = study.keys
+def make_plans(path: str | Path, seed: int | None = None, quick: bool = False) -> list[Plan]:
+    """The plan of the main analysis, and of each further one."""
     if seed is not None and seed < 0:
         raise InputError("the seed", f"it is {seed}", "Give a whole number, zero or more.")
+    return [_plan(study, seed, quick) for study in read_study(path)]
+
+
+def _plan(study: StudyFile, seed: int | None, quick: bool) -> Plan:
+    keys, compared = study.keys, study.keys.decision or study.keys.projection
     _check_stages(study)
     plan = Plan(study, keys.seed if seed is None else seed, quick, read_model(study))
     plan.hashes[study.path.name] = file_hash(study.path)
     if keys.priors:
         plan.priors = read_priors(plan.table(keys.priors, "priors"))
-    if keys.decision and keys.decision.priors:
-        plan.later_priors = read_priors(plan.table(keys.decision.priors, "decision.priors"))
+    if compared and compared.priors:
+        key = f"{type(compared).__name__.lower()}.priors"
+        plan.later_priors = read_priors(plan.table(compared.priors, key))
         _check_apart(plan.priors, plan.later_priors)
+    _fix(plan, keys.parameters)
     plan.notes += [*plan.priors.notes, *plan.later_priors.notes]
     if keys.targets:
         plan.targets = read_targets(plan.table(keys.targets, "targets"))
@@ -108,8 +118,10 @@ def make_plan(path: str | Path, seed: int | None = None, quick: bool = False) ->
             plan.targets,
         )
         plan.notes += notes
-    if keys.decision:
-        plan.economics = read_economics(study, keys.decision, plan.all_priors, plan.model.simulator)
+    if compared:
+        plan.economics = read_economics(study, compared, plan.all_priors, plan.model.simulator)
+    elif keys.sensitivity:
+        plan.economics = Economics()
     if keys.published:
         plan.published, notes = read_published(plan.table(keys.published, "published"))
         plan.notes += notes
@@ -119,19 +131,40 @@ def make_plan(path: str | Path, seed: int | None = None, quick: bool = False) ->
 def _check_stages(study: StudyFile) -> None:
     keys = study.keys
     calibrates = keys.history_matching is not None or keys.posterior is not None
-    if not calibrates and keys.decision is None:
+    compared = keys.decision or keys.projection
+    if keys.decision and keys.projection:
+        raise InputError(
+            study.place("projection"), "[decision] projects too", "Move these keys there."
+        )
+    if not (calibrates or compared or keys.sensitivity):
         raise InputError(
             str(study.path),
             "it has no stage to run",
-            "Add a [history_matching], [posterior] or [decision] table; an empty "
+            "Add a [history_matching], [posterior], [decision] or [sensitivity] table; an empty "
             "[history_matching] or [posterior] takes the defaults.",
         )
     needed = ["priors", "targets"] if calibrates else []
-    if keys.decision and not keys.decision.priors:
+    if not (compared and compared.priors):
         needed.append("priors")
     for key in needed:
         if getattr(keys, key) is None:
             raise InputError(study.place(key), "this key is missing", f'Add {key} = "{key}.csv".')
+
+
+def _fix(plan: Plan, values: Mapping[str, float]) -> None:
+    """Put the study file's own values in place of these parameters' priors."""
+    place = plan.study.place("parameters")
+    apart = [row.name for row in plan.all_priors.rows if not row.group]
+    require_known(values, apart, "parameter, other than a Dirichlet share, named", place)
+
+    def fixed(priors: Priors) -> Priors:
+        own: dict[str, Any] = {"distribution": None, "given": "fixed", "source": "The study file"}
+        rows = (
+            replace(r, value=values[r.name], **own) if r.name in values else r for r in priors.rows
+        )
+        return replace(priors, rows=tuple(rows))
+
+    plan.priors, plan.later_priors = fixed(plan.priors), fixed(plan.later_priors)
 
 
 def _check_apart(priors: Priors, later: Priors) -> None:

@@ -64,12 +64,12 @@ def try_targets(problem: Problem, design: Design, place: str) -> tuple[int, NDAr
     for target in problem.targets.rows:
         if target.key not in run.keys:
             raise InputError(
-                target.place, *_absent(target.key, _all_keys(problem.runner, batch, row))
+                target.place, *absent(target.key, _all_keys(problem.runner, batch, row))
             )
     return row, run.select(problem.targets.keys).values[0]
 
 
-def _absent(key: Key, known: Sequence[Key]) -> tuple[str, str]:
+def absent(key: Key, known: Sequence[Key]) -> tuple[str, str]:
     name, time = key
     times = [when for output, when in known if output == name]
     if not times:
@@ -101,23 +101,34 @@ def leaks_into_targets(
 
 
 def try_strategies(
-    runner: Runner, economics: Economics, priors: Priors, also: Sequence[str], seed: int, place: str
+    runner: Runner,
+    economics: Economics,
+    priors: Priors,
+    needed: Sequence[str],
+    hoped: Sequence[str],
+    seed: int,
+    place: str,
 ) -> tuple[Comparison, list[str]]:
-    """Run each strategy once. Returns the comparison, ready to run, and any warnings."""
+    """Run each strategy once. Returns the comparison, ready to run, and any warnings.
+
+    Besides the study's own outputs it keeps those `needed`, and those `hoped` for that exist.
+    """
     points, seeds = trial_design(priors, seed)
-    values, names = priors.complete(points), [*economics.outputs, *also]
+    values, names = priors.complete(points), [*economics.outputs, *needed, *hoped]
     by_name = tuple((name, None) for name in names)
     batch = economics.comparator.batch(values, seeds, by_name)
     if runner.is_elsewhere:  # One request for all strategies saves the user a round trip each.
         runner.run_all([s.batch(values, seeds, by_name).take([0]) for s in economics.strategies])
     row, run = _first_success(runner, batch, place)
     known = run.keys if set(names) <= set(dict(run.keys)) else _all_keys(runner, batch, row)
-    economics.valuation.check(known, place)
-    require_known(economics.keys.averted, dict(known), "output of the model named", place)
     keys = tuple(key for name in dict.fromkeys(names) for key in known if key[0] == name)
-    uptake, cost = economics.keys.uptake, economics.valuation.cost
+    economics.valuation.check(known if economics.decision else keys, place)
+    require_known(
+        [*economics.keys.averted, *needed], dict(known), "output of the model named", place
+    )
+    uptake, cost = economics.decision and economics.decision.uptake, economics.valuation.cost
     if uptake and uptake.year is not None and (cost, uptake.year) not in keys:
-        raise InputError(f"{place}, uptake", *_absent((cost, uptake.year), keys))
+        raise InputError(f"{place}, uptake", *absent((cost, uptake.year), keys))
     seen: dict[bytes, str] = {run.select(keys).values.tobytes(): str(economics.comparator.name)}
     warnings = []
     for strategy in economics.strategies:

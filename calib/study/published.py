@@ -40,7 +40,10 @@ def check_published(plan: Plan, keys: Sequence[Key]) -> None:
             continue
         strategies = [str(strategy.name) for strategy in economics.strategies]
         require_known([str(row.strategy)], strategies, "strategy", place)
-        key, uptake = key_at(str(row.name), row.time), economics.keys.uptake
+        key, uptake = (
+            key_at(str(row.name), row.time),
+            economics.decision and economics.decision.uptake,
+        )
         if key[1] is not None and key not in keys:
             raise InputError(place, "the model gives no value at this time", "Correct the time.")
         if not np.isnan(row.uptake) and not (

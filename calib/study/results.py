@@ -34,6 +34,12 @@ class Results:
         return {name: table.copy() for name, table in self._findings.tables.items()}
 
     @property
+    def further(self) -> dict[str, "Results"]:
+        """The study's further analyses, by name."""
+        parts = self._findings.further.items()
+        return {name: Results(self._folder, part) for name, part in parts}
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the results, as at the top of the report."""
         from calib.report.contents import warnings
@@ -43,9 +49,9 @@ class Results:
     @cached_property
     def answer(self) -> list[str]:
         """The findings in plain words."""
-        from calib.report.contents import answer, sections
+        from calib.report.contents import contents
 
-        return answer(sections(self._findings))
+        return contents(self._findings).answer
 
     @cached_property
     def history_match(self) -> "HistoryMatch | None":

@@ -1,9 +1,8 @@
 """The keys of a study file."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     model_validator,
@@ -12,6 +11,7 @@ from pydantic import (
 from calib.study.key_types import (
     Amount,
     Count,
+    Discount,
     Name,
     Names,
     Positive,
@@ -21,8 +21,8 @@ from calib.study.key_types import (
     Years,
     listed,
     short_for,
-    yearly_rate,
 )
+from calib.study.sensitivity_keys import Sensitivity
 
 
 class ModelKeys(Section):
@@ -63,14 +63,6 @@ class Posterior(Section):
     ar1: float | dict[str, float] = 0.0
 
 
-class Rates(Section):
-    cost: Annotated[float, AfterValidator(yearly_rate)]
-    effect: Annotated[float, AfterValidator(yearly_rate)]
-
-
-Discount = Annotated[Rates, short_for("cost", "effect")]
-
-
 class Uptake(Section):
     shares: Annotated[list[Annotated[float, Field(ge=0, le=1)]], Field(min_length=1)]
     year: float | None = None
@@ -86,19 +78,22 @@ class Evsi(Section):
     name: Name | None = None
 
 
-class Decision(Section):
-    effect: Annotated[Literal["qalys", "dalys"], BeforeValidator(lambda v: str(v).lower())]
-    thresholds: Annotated[list[Amount], listed, Field(min_length=1)]
+class Projection(Section):
     comparator: Name | None = None
     strategies: dict[str, Settings] | Names = []
     priors: TableKey | None = None
     draws: Annotated[int, Field(ge=2, le=10**7)] | None = None
+    years: Years | None = None
+    averted: Names = []
+
+
+class Decision(Projection):
+    effect: Annotated[Literal["qalys", "dalys"], BeforeValidator(lambda v: str(v).lower())]
+    thresholds: Annotated[list[Amount], listed, Field(min_length=1)]
     cost_output: Name = "cost"
     effect_output: Name | None = None
     effect_unit: Name | None = None
     discount: Discount | None = None
-    years: Years | None = None
-    averted: Names = []
     uptake: Uptake | None = None
     currency: Name | None = None
     price_year: int | None = None
@@ -110,14 +105,20 @@ class Decision(Section):
 
 class StudyKeys(Section):
     title: Name | None = None
+    name: Name | None = None
     model: Annotated[ModelKeys, short_for("python")] | None = None
     priors: TableKey | None = None
     targets: TableKey | None = None
     published: TableKey | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     synthetic: bool = False
+    parameters: dict[str, float] = {}
+    summary: Names = []
     notes: Names = []
     labels: dict[str, Name] = {}
     history_matching: HistoryMatching | None = None
     posterior: Posterior | None = None
+    projection: Projection | None = None
     decision: Decision | None = None
+    sensitivity: Sensitivity | None = None
+    further: dict[str, dict[str, Any]] = {}  # Each is checked once it is merged with the rest.

@@ -28,6 +28,13 @@ def to_json(value: Any, **options: Any) -> str:
 
 
 def save_findings(findings: Findings, path: Path) -> None:
+    root = xr.Dataset(attrs={"calib_format_version": FORMAT_VERSION, "calib_version": __version__})
+    tree = xr.DataTree.from_dict({"/": root} | _nodes(findings, ""))
+    with replacing(path) as partial:
+        tree.to_netcdf(partial, engine="h5netcdf")
+
+
+def _nodes(findings: Findings, prefix: str) -> dict[str, xr.Dataset]:
     """Each table's numbers are one matrix; its column names, types and text are in `contents`."""
     matrices, layouts = {}, {}
     for name, table in findings.tables.items():
@@ -44,32 +51,39 @@ def save_findings(findings: Findings, path: Path) -> None:
         "facts": findings.facts,
         "warnings": findings.warnings,
         "notes": findings.notes,
+        "further": list(findings.further),
     }
     own = xr.Dataset(matrices | {"contents": ((), to_json(contents))})
-    root = xr.Dataset(attrs={"calib_format_version": FORMAT_VERSION, "calib_version": __version__})
-    tree = xr.DataTree.from_dict({"/": root, **findings.groups, _OWN: own})
-    with replacing(path) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf")
+    nodes = {prefix + name: group for name, group in (findings.groups | {_OWN: own}).items()}
+    for number, part in enumerate(findings.further.values(), 1):
+        nodes |= _nodes(part, f"{prefix}further_{number}/")
+    return nodes
 
 
 def load_findings(path: Path) -> Findings:
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as tree:
             _check_version(tree.attrs.get("calib_format_version"), path)
-            own = tree[_OWN].to_dataset().load()
-            contents = json.loads(own["contents"].item())
-            groups = {name: tree[name].to_dataset().load() for name in contents["groups"]}
-        tables = {
-            name: _table(layout, own[name].values) for name, layout in contents["tables"].items()
-        }
+            return _findings(tree)
     except InputError:
         raise
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             str(path), f"it cannot be read as results ({error})", "Run the study again."
         ) from None
-    groups = {name: group.drop_encoding() for name, group in groups.items()}
-    return Findings(tables, groups, contents["facts"], contents["warnings"], contents["notes"])
+
+
+def _findings(tree: Any) -> Findings:
+    own = tree[_OWN].to_dataset().load()
+    contents = json.loads(own["contents"].item())
+    return Findings(
+        {name: _table(layout, own[name].values) for name, layout in contents["tables"].items()},
+        {name: tree[name].to_dataset().load().drop_encoding() for name in contents["groups"]},
+        contents["facts"],
+        contents["warnings"],
+        contents["notes"],
+        {name: _findings(tree[f"further_{n}"]) for n, name in enumerate(contents["further"], 1)},
+    )
 
 
 def _check_version(version: Any, path: Path) -> None:

@@ -22,7 +22,7 @@ def sections(findings: Findings) -> list[Section]:
     error = "allow for autocorrelation within chains" if chains else "take them as independent"
     blocks: list[Block] = [
         switches(terms),
-        _icer(terms),
+        icer_table(terms, findings.tables["icer"], "icer", "Mean costs and effects"),
         *([figures.frontier(terms)] if several else []),
         _increments(terms),
         figures.plane(terms),
@@ -36,8 +36,7 @@ def sections(findings: Findings) -> list[Section]:
     return [Section("Cost-effectiveness", blocks, answer(terms))]
 
 
-def _icer(terms: Terms) -> Table:
-    table = terms.findings.tables["icer"]
+def icer_table(terms: Terms, table: pd.DataFrame, name: str, subject: str) -> Table:
     digits = {column: _digits_to_tell_apart(table[column]) for column in ("cost", "effect")}
     rows = []
     for row in table.itertuples():
@@ -58,12 +57,12 @@ def _icer(terms: Terms) -> Table:
         "Status",
     ]
     caption = (
-        "Mean costs and effects, cheapest first. Each strategy on the frontier is compared with "
+        f"{subject}, cheapest first. Each strategy on the frontier is compared with "
         "the one before it there. A dominated strategy costs no less than another and is no more "
         "effective; an extendedly dominated one is beaten by a mix of two others. "
         f"{capital(terms.outcome.direction)}; the other tables compare with {terms.comparator}."
     )
-    return Table("icer", caption, header, rows)
+    return Table(name, caption, header, rows)
 
 
 def _digits_to_tell_apart(values: pd.Series) -> int:

@@ -1,6 +1,7 @@
 """What went in: the study's own notes, its priors and targets, and how they were read."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -24,7 +25,7 @@ def sections(findings: Findings) -> list[Section]:
     runs = (
         f"{facts['simulator_runs']:,} model runs were made. " if facts.get("simulator_runs") else ""
     )
-    versions = ", ".join(f"{name} {version}" for name, version in facts["versions"].items())
+    versions = ", ".join(f"{name} {version}" for name, version in facts.get("versions", {}).items())
     blocks.append(f"{runs}The seed was {facts['seed']}. Software: {versions}.")
     notes = (
         [Section("Assumptions and limits", facts["study_notes"])]
@@ -32,6 +33,24 @@ def sections(findings: Findings) -> list[Section]:
         else []
     )
     return [*notes, Section("Inputs and reproducibility", blocks)]
+
+
+def further_sections(findings: Findings, main: Findings) -> list[Section]:
+    """What a further analysis does not share with the main one."""
+    blocks: list[Block] = list(findings.facts["study_notes"])
+    for name in (*_PRIORS, "targets"):
+        if (table := findings.tables.get(name)) is None:
+            continue
+        shared = set(map(tuple, main.tables.get(name, table[:0]).map(repr).to_numpy()))
+        own = table[[tuple(row) not in shared for row in table.map(repr).to_numpy()]]
+        if len(own):
+            part = findings | Findings({name: own})
+            shown = _targets(part, own) if name == "targets" else _priors(part, name)
+            blocks.append(
+                replace(shown, caption=f"{shown.caption} Only what differs from the main analysis.")
+            )
+    blocks += [note for note in findings.notes if note not in main.notes]
+    return [Section("Assumptions and inputs", blocks)] if blocks else []
 
 
 def _priors(findings: Findings, name: str) -> Table:

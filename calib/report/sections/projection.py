@@ -16,40 +16,67 @@ _MOST_OUTPUTS = 6
 def sections(findings: Findings) -> list[Section]:
     if "projection" not in findings.facts:
         return []
-    terms, facts, tables = Terms.of(findings), findings.facts["projection"], findings.tables
+    facts, tables = findings.facts["projection"], findings.tables
     tables = {
         name: tables[name][tables[name]["basis"] == facts["bases"][0]]
         for name in ("projections", "averted", "uptake")
         if name in tables
     }
-    blocks: list[Block] = [_setting(terms, facts)]
+    blocks: list[Block] = [_setting(facts)]
     paths = tables["projections"].dropna(subset="time")
     if paths["time"].nunique() > 1:
-        blocks.append(_figure(terms, paths))
-    blocks.append(_averted(terms, facts, tables["averted"]))
+        blocks.append(_figure(findings, paths))
+    blocks.append(_averted(findings, facts, tables["averted"]))
     if "uptake" in tables:
-        blocks.append(_uptake(terms, tables["uptake"]))
-    return [Section("Projections" if len(paths) else "Outcomes", blocks)]
+        blocks.append(_uptake(Terms.of(findings), tables["uptake"]))
+    answer = (
+        [] if "decision" in findings.facts else _most_averted(findings, facts, tables["averted"])
+    )
+    return [Section("Projections" if len(paths) else "Outcomes", blocks, answer)]
 
 
-def output_name(terms: Terms, output: str) -> str:
-    facts, given = terms.findings.facts["projection"], label(terms.findings, output)
+def _most_averted(findings: Findings, facts: dict[str, Any], averted: pd.DataFrame) -> list[str]:
+    others, sentences = averted[averted["strategy"] != facts["comparator"]], []
+    for output in facts["averted"]:
+        rows = others[others["output"] == output]
+        row = rows.loc[rows["averted_mean"].abs().idxmax()]
+        sign = -1 if row["averted_mean"] < 0 else 1
+        limits = sorted([sign * row["averted_q2.5"], sign * row["averted_q97.5"]])
+        sentences.append(
+            f"{output_name(findings, output)}{_span(facts)}: the largest change from "
+            f"{facts['comparator']} is under {row['strategy']}, a {'fall' if sign > 0 else 'rise'} "
+            f"of {interval(sign * row['averted_mean'], *limits)}, with its 95% interval."
+        )
+    return sentences
+
+
+def _span(facts: dict[str, Any]) -> str:
+    return " from {} to {}".format(*map(year, facts["years"])) if facts["years"] else ""
+
+
+def output_name(findings: Findings, output: str) -> str:
+    given = label(findings, output)
+    if "decision" not in findings.facts or "projection" not in findings.facts:
+        return capital(given)
+    terms, facts = Terms.of(findings), findings.facts["projection"]
     if output == facts["cost"]:
         return terms.in_money("Cost" if given == "cost" else given)
     return capital(terms.outcome.units if given == terms.outcome.effect else given)
 
 
-def _setting(terms: Terms, facts: dict[str, Any]) -> str:
+def _setting(facts: dict[str, Any]) -> str:
     sentences = [
-        f"Every strategy was run on the same {terms.facts['draws']:,} parameter sets, from "
+        f"Every strategy was run on the same {facts['draws']:,} parameter sets, from "
         f"{basis_name(facts['bases'][0])}."
     ]
-    if facts["years"]:
-        first, last = map(year, facts["years"])
+    if facts["years"] and not facts["discount"]:
+        sentences.append(f"Totals run{_span(facts)} inclusive.")
+    elif facts["years"]:
+        first = year(facts["years"][0])
         costs, effects = (f"{exact(round(100 * rate, 9))}%" for rate in facts["discount"])
         rates = f"{costs} a year" if costs == effects else f"{costs} and {effects} a year"
         sentences.append(
-            f"Totals run from {first} to {last} inclusive. Costs and effects are "
+            f"Totals run{_span(facts)} inclusive. Costs and effects are "
             + (
                 f"discounted to {first} at {rates}."
                 if any(facts["discount"])
@@ -62,7 +89,8 @@ def _setting(terms: Terms, facts: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _figure(terms: Terms, paths: pd.DataFrame) -> Figure:
+def _figure(findings: Findings, paths: pd.DataFrame) -> Figure:
+    facts = findings.facts["projection"]
     outputs = list(dict.fromkeys(paths["output"]))[:_MOST_OUTPUTS]
 
     def draw(axes: Any) -> None:
@@ -72,7 +100,10 @@ def _figure(terms: Terms, paths: pd.DataFrame) -> Figure:
                 for strategy, own in paths[paths["output"] == output].groupby(
                     "strategy", sort=False
                 ):
-                    own, look = own.sort_values("time"), terms.look(str(strategy))
+                    own, look = (
+                        own.sort_values("time"),
+                        style.look(list(facts["settings"]).index(strategy)),
+                    )
                     band = own[f"{prefix}q2.5"], own[f"{prefix}q97.5"]
                     ax.fill_between(
                         own["time"], *band, color=look["color"], alpha=0.13, linewidth=0
@@ -83,9 +114,9 @@ def _figure(terms: Terms, paths: pd.DataFrame) -> Figure:
                 style.plain_ticks(ax.yaxis, 4)
                 style.time_ticks(ax.xaxis)
                 ax.margins(x=0)
-            row[0].set_ylabel(style.wrap(output_name(terms, output), 22))
+            row[0].set_ylabel(style.wrap(output_name(findings, output), 22))
         axes[0, 0].set_title("Under each strategy")
-        axes[0, 1].set_title(style.wrap(f"Difference from {terms.comparator}", 50))
+        axes[0, 1].set_title(style.wrap(f"Difference from {facts['comparator']}", 50))
         for ax in axes[-1]:
             ax.set_xlabel("Year")
         style.legend(axes[0, 0], list(lines.values()), list(map(str, lines)))
@@ -101,24 +132,24 @@ def _figure(terms: Terms, paths: pd.DataFrame) -> Figure:
     )
 
 
-def _averted(terms: Terms, facts: dict[str, Any], averted: pd.DataFrame) -> Table:
+def _averted(findings: Findings, facts: dict[str, Any], averted: pd.DataFrame) -> Table:
     rows = []
     for row in averted.to_dict("records"):
-        compared = row["strategy"] != terms.comparator
+        compared = row["strategy"] != facts["comparator"]
         rows.append(
             [
-                output_name(terms, row["output"]) + (", discounted" if row["discounted"] else ""),
+                output_name(findings, row["output"])
+                + (", discounted" if row["discounted"] else ""),
                 row["strategy"],
                 interval(row["mean"], row["q2.5"], row["q97.5"]),
                 interval(row["averted_mean"], row["averted_q2.5"], row["averted_q97.5"]) * compared,
                 percent(row["probability_averted"]) * compared,
             ]
         )
-    span = " from {} to {}".format(*map(year, facts["years"])) if facts["years"] else ""
     return Table(
         "averted",
-        f"Totals{span}, and the amount averted against {terms.comparator}: means with 95% "
-        "intervals. A negative amount averted is an increase.",
+        f"Totals{_span(facts)}, and the amount averted against {facts['comparator']}: means "
+        "with 95% intervals. A negative amount averted is an increase.",
         ["Outcome", "Strategy", "Total", "Averted", "Probability of a fall"],
         rows,
     )

@@ -28,7 +28,7 @@ def _two_bases(findings: Findings) -> Section:
     cells: dict[tuple[str, str], dict[str, str]] = {}
     for row in findings.tables["averted"].to_dict("records"):
         if row["strategy"] != terms.comparator:
-            what = f"Averted: {output_name(terms, row['output'])}"
+            what = f"Averted: {output_name(findings, row['output'])}"
             spread = interval(row["averted_mean"], row["averted_q2.5"], row["averted_q97.5"])
             cells.setdefault((what, row["strategy"]), {})[row["basis"]] = spread
     for column, words in (

@@ -1,0 +1,137 @@
+"""Sensitivity analysis: the base case, scenarios, break-even values, and their figures."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from calib.findings import Findings
+from calib.report.blocks import Block, Section, Table
+from calib.report.sections import sensitivity_figures as figures
+from calib.report.sections.decision import icer_table
+from calib.report.sections.decision_terms import Terms, capital
+from calib.report.wording import exact, interval, label, number, percent, series
+
+_BASE_CASE = "base case"
+
+
+def sections(findings: Findings) -> list[Section]:
+    if "sensitivity" not in findings.facts:
+        return []
+    tables, answer = findings.tables, []
+    calibrated = ", or its mean after calibration" * findings.facts["sensitivity"]["calibrated"]
+    blocks: list[Block] = [f"The base case gives each parameter its stated value{calibrated}."]
+    if "base_case" in tables:
+        terms = Terms.of(findings)
+        for number_, (name, rows) in enumerate(tables["base_case"].groupby("scenario", sort=False)):
+            what = (
+                "the base case" if name == _BASE_CASE else f"the scenario '{name}' at base values"
+            )
+            table = icer_table(
+                terms, rows, f"base_case_{number_ + 1}", f"Costs and effects in {what}"
+            )
+            blocks.append(replace(table, folded=name != _BASE_CASE))
+    if "scenarios" in tables:
+        blocks += [_scenarios(terms, tables["scenarios"]), figures.scenario_curves(terms)]
+        answer.append(_robustness(terms))
+    for name, draw in (
+        ("tornado", figures.tornado),
+        ("two_way", figures.two_way),
+        ("sobol", figures.sobol),
+    ):
+        for position, rows in tables[name].groupby("analysis") if name in tables else ():
+            blocks.append(draw(findings, rows, name if position == 1 else f"{name}_{position}"))
+            if name == "tornado" and rows["quadrant_changes"].any():
+                blocks.append(_quadrant_changes(findings, rows, f"quadrants_{position}"))
+    if "break_even" in tables:
+        blocks.append(_break_even(Terms.of(findings), tables["break_even"]))
+    return [Section("Sensitivity analysis", blocks, answer)]
+
+
+def _scenarios(terms: Terms, table: pd.DataFrame) -> Table:
+    threshold = terms.thresholds[0]
+
+    def spread(row: Any, column: str) -> str:
+        compared = row["strategy"] != terms.comparator
+        return interval(*(row[column + end] for end in ("", "_lower", "_upper"))) * compared
+
+    rows = [
+        [
+            capital(row["scenario"]),
+            row["strategy"],
+            spread(row, "incremental_cost"),
+            spread(row, "incremental_effect"),
+            percent(row["probability"]),
+            percent(row["pairwise"]),
+            "Yes" * row["optimal"],
+        ]
+        for row in terms.at("scenarios", threshold).to_dict("records")
+    ]
+    header = ["Scenario", "Strategy", terms.in_money("Extra cost"), capital(terms.outcome.gains)]
+    return Table(
+        "scenarios",
+        "Each scenario over the same draws: means with 95% intervals, and probabilities at "
+        f"{terms.price(threshold)}. {terms.stated}",
+        [*header, "Best of all", "Beats comparator", "Best on average"],
+        rows,
+    )
+
+
+def _robustness(terms: Terms) -> str:
+    changed = []
+    for threshold in terms.thresholds:
+        rows = terms.at("scenarios", threshold)
+        best = rows[rows["optimal"]].groupby("scenario", sort=False)["strategy"].agg(series)
+        changed += [
+            f"to {strategy} under '{scenario}' at {terms.price(threshold)}"
+            for scenario, strategy in best.items()
+            if strategy != best[_BASE_CASE]
+        ]
+    if changed:
+        return f"The best choice changes {series(changed)}."
+    return f"The best choice is the same under {series(repr(name) for name in best.index[1:])}."
+
+
+def _quadrant_changes(findings: Findings, tornado: pd.DataFrame, name: str) -> Table:
+    rows = [
+        [
+            row["strategy"],
+            label(findings, row["parameter"]),
+            number(row[end]),
+            capital(quadrant),
+            capital(row["quadrant_base"]),
+        ]
+        for row in tornado[tornado["quadrant_changes"]].to_dict("records")
+        for end in ("low", "high")
+        if (quadrant := row[f"quadrant_{end}"]) not in ("", row["quadrant_base"])
+    ]
+    return Table(
+        name,
+        "Values that move a strategy to another quadrant of the cost-effectiveness plane.",
+        ["Strategy", "Parameter", "Value", "There, it", "In the base case, it"],
+        rows,
+        folded=len(rows) > 8,
+    )
+
+
+def _break_even(terms: Terms, table: pd.DataFrame) -> Table:
+    rows = [
+        [
+            label(terms.findings, row["parameter"]),
+            row["strategy"],
+            number(row["base"], 4),
+            f"{number(row['low'], 4)} to {number(row['high'], 4)}",
+            "None" if math.isnan(row["value"]) else number(row["value"], 5),
+            capital(row["preferred"]),
+        ]
+        for row in table.to_dict("records")
+    ]
+    threshold = terms.money(exact(table["threshold"].iloc[0]))
+    return Table(
+        "break_even",
+        f"The value at which each strategy's net benefit equals the comparator's, at {threshold} "
+        f"per {terms.outcome.gain}, with other parameters at their base values. {terms.stated}",
+        ["Parameter", "Strategy", "Base value", "Searched", "Break-even value", "Preferred"],
+        rows,
+    )

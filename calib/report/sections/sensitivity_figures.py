@@ -1,0 +1,206 @@
+"""Tornado diagrams, two-way maps, Sobol indices and the curves of scenarios."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from calib.findings import Findings
+from calib.report import style
+from calib.report.blocks import Figure
+from calib.report.sections.decision_terms import Terms, capital
+from calib.report.sections.projection import output_name
+from calib.report.wording import label, number, year
+
+_MOST_BARS = 8
+_HATCHES = ("", "///", "...", "\\\\\\", "xxx", "---", "ooo")
+
+
+def _measure(findings: Findings, rows: pd.DataFrame) -> str:
+    on, time = rows["on"].iloc[0], rows["time"].iloc[0]
+    when = "" if math.isnan(time) else f" in {year(time)}"
+    if "decision" not in findings.facts:
+        return output_name(findings, on) + when
+    terms = Terms.of(findings)
+    if on == "net benefit":
+        return terms.in_money("Incremental net benefit")
+    if on == "icer":
+        return terms.in_money(f"ICER per {terms.outcome.gain}")
+    return (
+        output_name(findings, findings.facts["projection"][on] if on in ("cost", "effect") else on)
+        + when
+    )
+
+
+def _against(findings: Findings, rows: pd.DataFrame) -> str:
+    if (on := rows["on"].iloc[0]) not in ("net benefit", "icer"):
+        return ""
+    terms, threshold = Terms.of(findings), findings.facts["sensitivity"]["threshold"]
+    return f" Net benefit is at {terms.price(threshold)}." * (on != "icer") + f" {terms.stated}"
+
+
+def _bars_layout(parts: list[pd.DataFrame]) -> dict[str, Any]:
+    bars = min(max(map(len, parts)), _MOST_BARS)
+    return style.grid(len(parts), 2, 0.75 + 0.3 * bars)
+
+
+def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
+    moving = rows[rows["swing"] > 0] if (rows["swing"] > 0).any() else rows
+    parts = [part.head(_MOST_BARS) for _, part in moving.groupby("strategy", sort=False)]
+    ends = {"low": (style.SKY, "Parameter low"), "high": (style.VERMILION, "Parameter high")}
+    marked = any(part["quadrant_changes"].any() for part in parts)
+
+    def draw(axes: Any) -> None:
+        for ax, part in zip(style.panels(axes, len(parts)), parts, strict=True):
+            base, at = part["at_base"].iloc[0], np.arange(len(part))
+            low, high = (part[f"at_{end}"].to_numpy() - base for end in ends)
+            for end, own, other in (("low", low, high), ("high", high, low)):
+                # When both ends move the result the same way, the shorter bar goes in front.
+                behind = (own * other > 0) & (np.abs(own) > np.abs(other))
+                for layer, shown in enumerate((behind, ~behind)):
+                    ax.barh(at[shown], own[shown], 0.65, base, color=ends[end][0], zorder=layer)
+                crossed = ~part[f"quadrant_{end}"].isin(["", part["quadrant_base"].iloc[0]])
+                ax.plot((base + own)[crossed], at[crossed], "k*", markersize=6, clip_on=False)
+            names = [
+                f"{style.wrap(label(findings, row.parameter), 34, 1)}\n"
+                f"{number(row.low)} to {number(row.high)}"
+                for row in part.itertuples()
+            ]
+            ax.set_yticks(at, names, fontsize=6.5)
+            ax.set_ylim(max(map(len, parts)) - 0.5, -0.5)
+            ax.use_sticky_edges = False
+            ax.axvline(base, color=style.INK, linewidth=0.8)
+            ax.set(
+                title=style.wrap(part["strategy"].iloc[0], 32),
+                xlabel=style.wrap(_measure(findings, part), 36),
+            )
+            style.plain_ticks(ax.xaxis, 3)
+        handles: list[Any] = [Patch(color=colour) for colour, _ in ends.values()]
+        handles += [Line2D([], [], color="k", marker="*", linestyle="")] * marked
+        names = [words for _, words in ends.values()] + ["Another quadrant"] * marked
+        style.legend(axes[0, 0], handles, names)
+
+    signed = " A negative ICER is no price: its quadrant is in the table." * (
+        rows["on"].iloc[0] == "icer"
+        and bool((rows[["at_low", "at_base", "at_high"]] < 0).any(axis=None))
+    )
+    caption = (
+        f"Tornado diagram: the parameters that move the result most, at most {_MOST_BARS}, each "
+        f"taken alone to the ends of its range. The line is the base case."
+        f"{_against(findings, rows)}{signed}"
+    )
+    return Figure(name, caption, draw, rows, **_bars_layout(parts))
+
+
+def two_way(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
+    on_net_benefit, first = rows["on"].iloc[0] == "net benefit", rows.iloc[0]
+    parts = {str(s): part for s, part in rows.groupby("strategy", sort=False)}
+
+    def grid(part: pd.DataFrame, values: Any) -> tuple[Any, Any, Any]:
+        side = math.isqrt(len(part))
+        x, y, z = (
+            np.reshape(np.asarray(v, float), (side, side))
+            for v in (part["first_value"], part["second_value"], values)
+        )
+        return x, y, z
+
+    def regions(ax: Any) -> None:
+        handles, names = [], []
+        for position, (strategy, part) in enumerate(parts.items()):
+            if part["best"].any():
+                rivals = np.max([p["value"] for s, p in parts.items() if s != strategy], axis=0)
+                x, y, lead = grid(part, part["value"].to_numpy() - rivals)
+                colour, hatch = (
+                    (style.look(position)["color"], 0.35),
+                    _HATCHES[position % len(_HATCHES)],
+                )
+                ax.contourf(
+                    x, y, lead, [-1e-300, np.nanmax(lead) + 1], colors=[colour], hatches=[hatch]
+                )
+                handles.append(Patch(facecolor=colour, hatch=hatch))
+                names.append(strategy)
+        marker = Line2D([], [], color="k", marker="o", markerfacecolor="w", linestyle="")
+        style.legend(ax, [*handles, marker], [*names, "Base case"])
+
+    def draw(axes: Any) -> None:
+        for ax, (strategy, part) in zip(style.panels(axes, count), parts.items(), strict=False):
+            if on_net_benefit:
+                regions(ax)
+            else:
+                filled = ax.contourf(*grid(part, part["value"]), cmap="cividis")
+                bar = ax.figure.colorbar(filled, ax=ax, label=_measure(findings, rows))
+                style.plain_ticks(bar.ax.yaxis)
+                ax.set_title(style.wrap(strategy, 40))
+            ax.plot(first["first_base"], first["second_base"], "ko", markerfacecolor="w")
+            for axis, column in ((ax.xaxis, "first"), (ax.yaxis, "second")):
+                axis.set_label_text(style.wrap(label(findings, first[column]), 45))
+                style.plain_ticks(axis)
+
+    count = 1 if on_net_benefit else len(parts)
+    what = "The strategy with the highest net benefit" if on_net_benefit else "The result"
+    caption = f"{what} as two parameters vary, with the rest at their base values (the circle)."
+    return Figure(name, caption + _against(findings, rows), draw, rows, **style.grid(count, 2, 3.0))
+
+
+def sobol(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
+    groups = rows.groupby(["time", "strategy"], sort=False, dropna=False)
+    parts = [part.head(_MOST_BARS) for _, part in groups]
+    kinds = {
+        "first_order": (-0.19, style.SKY, "Alone (first order)"),
+        "total": (0.19, style.BLUE, "With interactions (total)"),
+    }
+
+    def draw(axes: Any) -> None:
+        for ax, part in zip(style.panels(axes, len(parts)), parts, strict=True):
+            at = np.arange(len(part))
+            for column, (offset, colour, _) in kinds.items():
+                ax.barh(at + offset, part[column], 0.36, color=colour)
+                limits = part[f"{column}_lower"], part[f"{column}_upper"]
+                ax.hlines(at + offset, *limits, color=style.INK, linewidth=0.8)
+            if part["total"].isna().all():
+                ax.text(0.5, 0.5, "No variance to share out", ha="center", transform=ax.transAxes)
+            ax.set_yticks(
+                at, [style.wrap(label(findings, n), 28, 2) for n in part["parameter"]], fontsize=7
+            )
+            ax.invert_yaxis()
+            title = ": ".join(filter(None, [part["strategy"].iloc[0], _measure(findings, part)]))
+            ax.set(title=style.wrap(title, 34), xlabel="Share of variance")
+        style.legend(
+            axes[0, 0],
+            [Patch(color=c) for _, c, _ in kinds.values()],
+            [w for *_, w in kinds.values()],
+        )
+
+    uncalibrated = ", not as calibrated" * findings.facts["sensitivity"]["calibrated"]
+    caption = (
+        f"Sobol indices with 95% bootstrap intervals, from a base sample of "
+        f"{rows['samples'].iloc[0]:,}. Parameters vary independently, over their priors or given "
+        f"ranges{uncalibrated}."
+    )
+    return Figure(name, caption + _against(findings, rows), draw, rows, **_bars_layout(parts))
+
+
+def scenario_curves(terms: Terms) -> Figure:
+    table = terms.findings.tables["scenario_ceac"]
+    parts = dict(list(table.groupby("scenario", sort=False))[1:])
+
+    def draw(axes: Any) -> None:
+        lines = {}
+        for ax, (scenario, part) in zip(style.panels(axes, len(parts)), parts.items(), strict=True):
+            for strategy, own in part.groupby("strategy", sort=False):
+                look = terms.look(str(strategy)) | {"marker": ""}
+                lines[str(strategy)] = ax.plot(own["threshold"], own["probability"], **look)[0]
+            terms.threshold_axis(ax)
+            style.plain_ticks(ax.xaxis, 5)
+            ax.set(
+                title=style.wrap(capital(str(scenario)), 45),
+                ylim=(-0.02, 1.02),
+                ylabel="Probability of being best",
+            )
+        style.legend(axes[0, 0], list(lines.values()), list(lines))
+
+    caption = f"Acceptability curves under each scenario. {terms.stated}"
+    return Figure("scenario_ceac", caption, draw, table, **style.grid(len(parts), 2, 2.3))
