@@ -9,6 +9,15 @@ from .inputs.draws import read_draws as read_draws
 from .inputs.priors import read_priors as read_priors
 from .inputs.sources import TableFile as TableFile
 from .inputs.targets import read_targets as read_targets
+from .simulate.cohorts.diagnostics import DiagnosticTest as DiagnosticTest
+from .simulate.cohorts.health import dalys as dalys
+from .simulate.cohorts.health import qalys as qalys
+from .simulate.cohorts.markov import Markov as Markov
+from .simulate.cohorts.model import cohort_model as cohort_model
+from .simulate.cohorts.rates import to_probability as to_probability
+from .simulate.cohorts.rates import to_rate as to_rate
+from .simulate.cohorts.tree import REST as REST
+from .simulate.cohorts.tree import Tree as Tree
 from .simulate.command import Command as Command
 from .simulate.compartments.model import CompartmentModel as CompartmentModel
 from .simulate.functions import batched as batched

@@ -1,0 +1,1 @@
+"""Decision trees and Markov cohort models, and the arithmetic that they share."""
