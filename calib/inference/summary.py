@@ -155,7 +155,7 @@ def _warnings(job: Job, sample: Sample, doubts: list[str]) -> list[str]:
 
 def _notes(job: Job, sample: Sample) -> list[str]:
     notes = list(job.notes)
-    if job.options.max_runs is not None and job.options.method in ("nuts", "smc"):
+    if job.options.max_runs and job.options.method != "auto" and not sample.reweighting:
         notes.append(f"max_runs does not limit the method '{job.options.method}'.")
     if job.problem.runner.takes_seed:
         notes.append(

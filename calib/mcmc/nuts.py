@@ -38,7 +38,7 @@ def without_compiler() -> Iterator[None]:
     import pytensor
 
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
+        warnings.filterwarnings("ignore", ".*Cannot cache compiled function|Loop fusion failed")
         yield
 
 

@@ -9,6 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
+# With the largest weights this near the very largest, a shape fitted to them is only noise.
+_FLAT_TAIL = 0.95
+
 
 @cache
 def arviz() -> Any:
@@ -35,7 +38,7 @@ def pareto_smooth(log_weights: NDArray[np.float64]) -> tuple[NDArray[np.float64]
     logs, shape = log_weights[kept] - log_weights[kept].max(), np.inf
     if len(logs) >= 30:
         tail = np.sort(logs)[-int(min(len(logs) / 5, 3 * np.sqrt(len(logs)))) :]
-        if tail[0] > -1e-6:
+        if tail[0] > np.log(_FLAT_TAIL):
             shape = -np.inf
         else:
             with np.errstate(all="ignore"):

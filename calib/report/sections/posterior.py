@@ -200,6 +200,8 @@ def _diagnostics(findings: Findings) -> Section:
         measures.append(f"{exact(facts['divergences'])} transitions diverged")
     if facts.get("pareto_k") is not None:
         measures.append(f"the weights' Pareto k is {number(facts['pareto_k'], 2)}")
+    elif facts["method"] == "emulated" and facts["converged"]:
+        measures.append("the weights are too even to need a Pareto k")
     how = (
         f"{facts['chains']} chains of {exact(facts['draws'])} draws were found by "
         f"{_METHODS[facts['method']]}, in {exact(facts['simulator_runs'])} runs. {facts['reason']} "
