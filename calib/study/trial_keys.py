@@ -1,0 +1,211 @@
+"""The keys of a study file's [trial] table."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from calib.study.key_types import (
+    Amount,
+    Name,
+    Names,
+    Positive,
+    Section,
+    TableKey,
+    listed,
+    short_for,
+    yearly_rate,
+)
+
+
+def _one_of(section: Section, *keys: str) -> None:
+    if sum(bool(getattr(section, key)) for key in keys) != 1:
+        raise ValueError(f"it needs exactly one of {', '.join(keys)}. Give one")
+
+
+class Range(Section):
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.at_least is None and self.at_most is None:
+            raise ValueError("it has no limit. Give at_least or at_most")
+        return self
+
+
+_unless_table = BeforeValidator(lambda v: v if isinstance(v, dict | list) else [v])
+# True of a person when any one of its columns has one of the values, or lies in the range.
+Condition = Annotated[
+    dict[str, Annotated[Range | list[Name | float], _unless_table]], Field(min_length=1)
+]
+Factors = Annotated[list[Name | float], listed]  # Columns and numbers, multiplied together.
+Price = Annotated[dict[str, Amount] | list[Name | float], _unless_table]
+Payer = Literal["provider", "patient"]
+Payers = Annotated[list[Payer], listed, Field(min_length=1)]
+Missing = Literal["model", "impute", "complete"]
+Rate = Annotated[float, AfterValidator(yearly_rate)]
+Amounts = Annotated[list[Amount], listed, Field(min_length=1)]
+
+
+class Item(Section):
+    use: Factors = []
+    price: Price
+    payer: Payer = "provider"
+    year: Amount = 0.0
+    indirect: bool = False
+
+
+class Illness(Section):
+    years: Factors
+    weight: Annotated[float, Field(ge=0, le=1)]
+    year: Amount = 0.0
+
+
+class Dalys(Section):
+    died: Name
+    age: Name
+    died_after: Factors = [0.0]
+    life_table: TableKey | None = None
+    life_expectancy: Positive | None = None
+    illness: Annotated[list[Illness], listed] = []
+
+    @model_validator(mode="after")
+    def _one_expectancy(self) -> Self:
+        _one_of(self, "life_table", "life_expectancy")
+        return self
+
+
+class Family(Section):
+    family: Literal["normal", "gamma", "lognormal", "beta", "bernoulli", "zip"] | None = None
+    hurdle: float | None = None
+    event: Name | None = None
+    unit: Positive | None = None
+    dispersion: Literal["common", "arm", "cluster"] | None = None
+
+
+class Modelled(Family):
+    column: Names = []
+    covariates: Names | None = None
+    slopes_by_arm: bool = False
+
+
+class Cost(Modelled):
+    items: dict[str, Item] = {}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        _one_of(self, "column", "items")
+        return self
+
+
+class Effect(Modelled):
+    utilities: dict[str, Amount] = {}
+    dalys: Dalys | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        _one_of(self, "column", "utilities", "dalys")
+        return self
+
+
+class Families(Section):
+    cost: Annotated[Family, short_for("family")] | None = None
+    effect: Annotated[Family, short_for("family")] | None = None
+
+
+class Shift(Section):
+    cost: float | dict[str, float] = 0.0
+    effect: float | dict[str, float] = 0.0
+
+
+class Sensitivity(Section):
+    per_protocol: bool = False
+    discount: Rate | None = None
+    horizon: Positive | None = None
+    payers: Payers | None = None
+    missing: Missing | None = None
+    shift: Shift | None = None
+    use: dict[str, Factors] = {}
+    price: dict[str, Price] = {}
+
+
+class Subgroup(Section):
+    column: Name
+    cuts: Annotated[list[float], listed] = []
+    after_randomisation: bool = False
+
+
+class Hardship(Section):
+    income: Factors
+    catastrophic: Annotated[list[Annotated[float, Field(gt=0, le=1)]], listed] = [0.1]
+    poverty_line: Positive | None = None
+
+
+class Equity(Section):
+    assets: Names = []
+    wealth: Name | None = None
+    groups: Annotated[int, Field(ge=2, le=5)] = 3
+    health: list[Positive] | None = None
+    opportunity_cost: list[Amount] | None = None
+    atkinson: Amounts = [0.0, 1.0, 2.0, 5.0, 10.0, 20.0]
+    kolm: Amounts = [0.0, 0.025, 0.05, 0.1, 0.2, 0.5]
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        _one_of(self, "assets", "wealth")
+        for key in ("health", "opportunity_cost"):
+            if (values := getattr(self, key)) is not None and len(values) != self.groups:
+                raise ValueError(
+                    f"{key} has {len(values)} values for {self.groups} groups. "
+                    "Give one for each, from the poorest"
+                )
+        if self.opportunity_cost and abs(sum(self.opportunity_cost) - 1) > 0.011:
+            raise ValueError("the shares in opportunity_cost do not add up to 1. Correct them")
+        return self
+
+
+class Trial(Section):
+    records: TableKey | None = None
+    generator: Name | None = None
+    id: Name | None = None
+    visit: Name | None = None
+    arm: Name
+    arms: dict[str, Name] = {}
+    cluster: Name | None = None
+    site: Name | None = None
+    categorical: Names = []
+    flags: dict[str, Condition] = {}
+    exclude: dict[str, Condition] = {}
+    off_protocol: dict[str, Condition] = {}
+    baseline: Names = []
+    cost: Annotated[Cost, short_for("column")]
+    effect: Annotated[Effect, short_for("column")]
+    averted: dict[str, Name] = {}
+    payers: Payers = ["provider", "patient"]
+    discount: Rate = 0.0
+    horizon: Positive | None = None
+    fill: dict[str, Names] = {}
+    missing: Missing = "model"
+    imputations: Annotated[int, Field(ge=2, le=200)] = 10
+    predictors: Names = []
+    covariates: Names = []
+    correlation: Annotated[list[Literal["person", "cluster"]], listed] = ["person", "cluster"]
+    priors: dict[str, Name] = {}
+    draws: Annotated[int, Field(ge=400, le=200_000)] = 4000
+    families: dict[str, Families] = {}
+    sensitivity: dict[str, Sensitivity] = {}
+    subgroups: dict[str, Annotated[Subgroup, short_for("column")]] = {}
+    hardship: Hardship | None = None
+    equity: Equity | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        _one_of(self, "records", "generator")
+        if self.cluster and self.site:
+            raise ValueError(
+                "it has both cluster and site. Keep cluster if clusters were randomised, "
+                "or site if people were"
+            )
+        if self.visit and not self.id:
+            raise ValueError("visit needs id. Name the column that tells people apart")
+        return self
