@@ -10,7 +10,7 @@ from calib.emulation.process import Array
 from calib.inputs.priors import Priors
 from calib.inputs.targets import Targets
 from calib.matching.history import History
-from calib.matching.region import CUTOFF, Constraint, Region
+from calib.matching.region import Constraint, Region
 from calib.matching.sampling import Sample
 from calib.matching.training import Verdict, later_errors
 

@@ -120,6 +120,9 @@ def _pool(region: Region, history: History, rng: np.random.Generator) -> _Traini
     position[chosen] = np.arange(len(chosen))
     rows = position[member] >= 0
     inputs = region.inputs(runs.unit[first[chosen]])
+    if latest.any() and history.wave.max() > 0:
+        # A user's runs may be clustered, and so too easy to predict from each other.
+        inside &= np.bincount(member, runs.wave > 0) > 0
     return _Training(inputs, inside[chosen], position[member][rows], runs.outputs[rows])
 
 

@@ -44,8 +44,7 @@ def first_design(
     count = budget.next_sets(0, budget.replicates)
     sobol = qmc.Sobol(len(problem.priors.free), rng=generator(seed, "design", 1))
     unit = sobol.random_base2(int(np.ceil(np.log2(count))))[:count]
-    points = problem.runner.remember("wave 1", lambda: problem.priors.from_unit(unit))
-    points = np.repeat(points, budget.replicates, axis=0)
+    points = np.repeat(problem.priors.from_unit(unit), budget.replicates, axis=0)
     return points, run_seeds(len(points), seed, "wave", 1)
 
 
@@ -97,10 +96,11 @@ class _Search:
             if stop:
                 break
         conflict = self._conflict(sample)
-        if self.options.final_runs and len(sample.unit) and conflict is None:
+        hopeful = conflict is None and stop not in ("empty", "failed")
+        if collecting := hopeful and self.options.final_runs > 0:
             self._collect(sample)
         with threadpool_limits(1, "blas"):
-            if len(sample.unit) and self.options.final_runs and conflict is None:
+            if collecting:
                 self._retest()
                 sample = self._sample(0, _SAMPLE_FOR_FIGURES)
             ending = Ending(stop, conflict, self.notes)
@@ -112,7 +112,9 @@ class _Search:
 
     def _opening(self) -> tuple[Array, bool]:
         """Wave 1 covers the prior, unless the earlier runs have done that already."""
-        points = first_design(self.problem, self.options, self.seed)[0]
+        points = self.problem.runner.remember(
+            "wave 1", lambda: first_design(self.problem, self.options, self.seed)[0]
+        )
         if not _covers_prior(self.history):
             return points, True
         self._learn()
@@ -233,7 +235,7 @@ class _Search:
         if not self.history.succeeded.any() or self.history.tolerated(targets, misses).any():
             return None
         if never_varied(self.history, targets) > misses:
-            cause = "an output stayed at one value outside its limits, whatever the parameters"
+            cause = "an output had the same value in every run, and it is outside the limits"
         elif not len(sample.unit):
             cause = "the emulators rule out every set that was searched, and no run fits"
         else:

@@ -78,6 +78,19 @@ def test_a_millionth_of_the_box_is_filled_uniformly():
         assert stats.kstest(uniform, "uniform").statistic < 0.03
 
 
+def test_a_speck_in_twenty_dimensions_keeps_its_volume_from_wave_to_wave():
+    turn = stats.ortho_group.rvs(20, random_state=0)
+    cube = constraint(lambda X: np.abs((X - 0.5) @ turn).max(axis=1), 0, 0.1)
+    rng = np.random.default_rng(0)
+    first = sample_region(region(20, cube), 300, rng)
+    assert np.log10(first.volume()) == pytest.approx(20 * np.log10(0.2), abs=0.5)
+    wider = replace(cube, upper=0.103)
+    half = constraint(lambda X: (X - 0.5) @ turn[:, 0], 0, 1, wave=2, target=1)
+    second = sample_region(region(20, wider, half), 300, rng, previous=first)
+    assert second.volume() / first.volume() == pytest.approx(1.03**20 / 2, rel=0.25)
+    assert second.region.contains(second.unit).all()
+
+
 def test_separate_pieces_keep_their_shares():
     def nearest(X):
         big, small = np.abs(X - 0.2).max(axis=1), np.abs(X - 0.8).max(axis=1)

@@ -222,6 +222,11 @@ def test_a_target_out_of_reach(model, words):
     assert words in match(problem_of(model, box(2), (0.1, 0.9), (7, 8)), max_runs=90).conflict
 
 
+def test_a_model_that_always_fails_is_not_given_its_final_runs():
+    result = match(problem_of(lambda a: [np.nan], box(1), (0, 1)), max_runs=900, final_runs=500)
+    assert result.waves["total_runs"].iloc[-1] < 100
+
+
 def test_a_budget_too_small_to_find_a_match_is_no_conflict():
     result = match(problem_of(curved, box(4), (3.0, 3.01), (0, 0.01)), max_runs=20)
     assert result.conflict is None
