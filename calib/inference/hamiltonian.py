@@ -17,7 +17,8 @@ from calib.mcmc import nuts
 from calib.mcmc.diagnostics import faults, summarise
 
 _TUNE = 400
-_TARGET_ACCEPTS = (0.8, 0.95)
+# A low-rank metric is quicker where it works; a diagonal one copes with curved ridges.
+_ATTEMPTS = (("low_rank", 0.85), ("diag", 0.9))
 _STARTS = 200
 # These are sampled as normal scores, which suit NUTS better than the logit of a flat prior.
 _SCORED = ("uniform", "normal", "lognormal")
@@ -96,7 +97,7 @@ def run_nuts(
             pm.Potential("targets", log_likelihood(free))
         compiled = nuts.compile_model(model, starts=starts)
     gradients = 0
-    for target_accept in _TARGET_ACCEPTS:
+    for adaptation, target_accept in _ATTEMPTS:
         chains = nuts.sample(
             compiled,
             draws=draws,
@@ -105,17 +106,22 @@ def run_nuts(
             rng=rng,
             cores=job.problem.runner.workers,
             target_accept=target_accept,
-            adaptation="low_rank",
+            adaptation=adaptation,
             progress=job.progress,
         )
         gradients += chains.gradients
-        if not chains.divergences:
+        points = _points(priors, blocks, chains.draws)
+        summary = summarise(named_draws(priors, points))
+        doubts = faults(summary, chains.divergences, job.options.chains * draws)
+        if not doubts and not chains.divergences:
             break
-    points = _points(priors, blocks, chains.draws)
-    summary = summarise(named_draws(priors, points))
-    doubts = faults(summary, chains.divergences, job.options.chains * draws)
     doubt = "; ".join(doubts) or _disagreement(priors, points, rough, summary["ess_bulk"].min())
-    facts = {"tune": _TUNE, "target_accept": target_accept, "divergences": chains.divergences}
+    facts = {
+        "tune": _TUNE,
+        "adaptation": adaptation,
+        "target_accept": target_accept,
+        "divergences": chains.divergences,
+    }
     return Trajectories(points, chains.stats, gradients, facts, doubt)
 
 
