@@ -9,6 +9,7 @@ from .inputs.draws import read_draws as read_draws
 from .inputs.priors import read_priors as read_priors
 from .inputs.sources import TableFile as TableFile
 from .inputs.targets import read_targets as read_targets
+from .inputs.who import who_targets as who_targets
 from .simulate.cohorts.diagnostics import DiagnosticTest as DiagnosticTest
 from .simulate.cohorts.health import dalys as dalys
 from .simulate.cohorts.health import qalys as qalys
@@ -21,6 +22,7 @@ from .simulate.cohorts.tree import Tree as Tree
 from .simulate.command import Command as Command
 from .simulate.compartments.model import CompartmentModel as CompartmentModel
 from .simulate.functions import batched as batched
+from .study.best_fit import best_fit as best_fit
 from .study.checking import check as check
 from .study.direct import fit_posterior as fit_posterior
 from .study.direct import history_match as history_match

@@ -1,0 +1,44 @@
+"""The best fit as one call in Python, with no study file and no results folder."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from calib.inference.best_fit import BestFitResult, check_best_fit, find_best_fit
+from calib.inputs.priors import Priors, read_priors
+from calib.inputs.table import TableLike
+from calib.inputs.targets import Targets, read_targets
+from calib.progress import watcher
+from calib.simulate.problem import Problem
+from calib.simulate.runner import Runner
+from calib.study import preflight
+
+
+def best_fit(
+    model: Any,
+    priors: Priors | TableLike,
+    targets: Targets | TableLike,
+    *,
+    method: str = "maximum posterior",
+    starts: int = 16,
+    max_runs: int | None = None,
+    ar1: float | Mapping[str, float] = 0.0,
+    seed: int = 0,
+    workers: int = 1,
+    progress: bool = False,
+) -> BestFitResult:
+    """Find the one parameter set that fits the targets best, within the priors' limits.
+
+    The options are those of a study's [best_fit] table. `method` is "maximum posterior", or
+    "least squares" for the unweighted sum of squared errors.
+    """
+    options: dict[str, Any] = {"method": method, "starts": starts, "max_runs": max_runs, "ar1": ar1}
+    shown = watcher(progress)
+    with Runner(model, workers=workers, progress=shown) as runner:
+        problem = Problem(
+            runner,
+            priors if isinstance(priors, Priors) else read_priors(priors),
+            targets if isinstance(targets, Targets) else read_targets(targets),
+        )
+        check_best_fit(problem, **options)
+        preflight.try_targets(problem, preflight.trial_design(problem.priors, seed), "the model")
+        return find_best_fit(problem, **options, seed=seed, progress=shown)
