@@ -57,12 +57,17 @@ def amount(value: Any, place: str) -> Floats:
 
 
 def yearly_rate(value: Any) -> Floats:
-    """A discount rate: one number if every draw has the same, which saves most of the work."""
+    """A discount rate."""
     rate = numbers(value, "discount")
     if rate.ndim > 1:
         raise InputError("discount", "it changes with the cycle", "Give one rate for each draw.")
     require((rate >= 0) & (rate < 1), rate, "discount", "the rate is", "Write 3% as 0.03.")
-    return np.asarray(rate.flat[0]) if rate.min() == rate.max() else rate
+    return condensed(rate)
+
+
+def condensed(values: Floats) -> Floats:
+    """One number if every draw has the same, as a fixed parameter does. It saves much work."""
+    return np.asarray(values.flat[0]) if values.min() == values.max() else values
 
 
 def joint_shape(shapes: Iterable[tuple[int, ...]], place: str) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calib.errors import InputError, suggest
-from calib.simulate.cohorts.arrays import ROUNDING, Floats, joint_shape, numbers, require
+from calib.simulate.cohorts.arrays import ROUNDING, Floats, condensed, joint_shape, numbers, require
 from calib.simulate.cohorts.correction import cycle_weights
 from calib.simulate.cohorts.rates import mean_by_age, to_probability
 from calib.simulate.cohorts.record import remember
@@ -61,7 +61,8 @@ class Markov:
 
     def by_age(self, table: Mapping[float, float], start_age: Any) -> Floats:
         """Each cycle's mean of `{first age of each band: value}`, such as a life table's rates."""
-        return mean_by_age(table, numbers(start_age, "start_age") + self.time, self._length)
+        ages = condensed(numbers(start_age, "start_age")) + self.time
+        return mean_by_age(table, ages, self._length)
 
     def probability(self, rate: Any) -> Any:
         """A yearly rate as a probability for one cycle. `{name: rate}` are competing risks."""
