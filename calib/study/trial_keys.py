@@ -2,18 +2,19 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from calib.study.key_types import (
     Amount,
+    Discount,
     Name,
     Names,
     Positive,
+    Rates,
     Section,
     TableKey,
     listed,
     short_for,
-    yearly_rate,
 )
 
 
@@ -43,7 +44,6 @@ Price = Annotated[dict[str, Amount] | list[Name | float], _unless_table]
 Payer = Literal["provider", "patient"]
 Payers = Annotated[list[Payer], listed, Field(min_length=1)]
 Missing = Literal["model", "impute", "complete"]
-Rate = Annotated[float, AfterValidator(yearly_rate)]
 Amounts = Annotated[list[Amount], listed, Field(min_length=1)]
 
 
@@ -120,7 +120,7 @@ class Shift(Section):
 
 class Sensitivity(Section):
     per_protocol: bool = False
-    discount: Rate | None = None
+    discount: Discount | None = None
     horizon: Positive | None = None
     payers: Payers | None = None
     missing: Missing | None = None
@@ -182,7 +182,7 @@ class Trial(Section):
     effect: Annotated[Effect, short_for("column")]
     averted: dict[str, Name] = {}
     payers: Payers = ["provider", "patient"]
-    discount: Rate = 0.0
+    discount: Discount = Rates(cost=0, effect=0)
     horizon: Positive | None = None
     fill: dict[str, Names] = {}
     missing: Missing = "model"
