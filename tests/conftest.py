@@ -37,8 +37,8 @@ def workspace(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing is most of the time that a small study takes."""
-    monkeypatch.setattr("calib.report.writing.write_figures", lambda *parts: None)
-    monkeypatch.setattr("calib.report.writing.page", lambda *parts: "")
+    monkeypatch.setattr("calib.study.drawing.draw_figures", lambda *parts: None)
+    monkeypatch.setattr("calib.report.writing.write_documents", lambda *parts: None)
 
 
 @pytest.fixture

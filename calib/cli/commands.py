@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 import calib
+from calib.cli.who import who
 
 app = typer.Typer(
     help="Calibrate health-economic models, and report their cost-effectiveness.",
@@ -150,6 +151,9 @@ def cea(
         progress=True,
     )
     print(results)
+
+
+app.command()(who)
 
 
 def _group(text: str) -> tuple[str, list[str]]:

@@ -1,5 +1,6 @@
 """What a report is made of, apart from any file format. All text here is plain, never markup."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 SINGLE_COLUMN, DOUBLE_COLUMN = 3.5, 7.2  # Journals' figure widths, in inches.
+_NUMERIC = re.compile(r"[^\w(]*(?:[A-Z]{2,3}\W|over )?\d(?!\S* (?!to |\(|[bmt]r?illion)[a-z])")
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,26 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     folded: bool = False
+
+    @property
+    def numeric(self) -> list[bool]:
+        """Which columns are mostly numbers, and so are aligned on the right."""
+        columns = [[row[i] for row in self.rows if row[i]] for i in range(len(self.header))]
+        return [
+            i > 0 and 2 * sum(bool(_NUMERIC.match(cell)) for cell in cells) > len(cells)
+            for i, cells in enumerate(columns)
+        ]
+
+    @property
+    def shares(self) -> list[float]:
+        """Each column's share of a page's width: room for its longest word, and then its text."""
+        needs = []
+        for i, name in enumerate(self.header):
+            cells = [row[i] for row in self.rows]
+            word = max((len(word) for text in (name, *cells) for word in text.split()), default=1)
+            text = max(map(len, cells), default=0)
+            needs.append(2 + max(min(word, 24), (word + min(text, 100)) / 2))
+        return [need / sum(needs) for need in needs]
 
 
 Block = str | Figure | Table

@@ -4,20 +4,26 @@ import re
 from dataclasses import dataclass, replace
 
 from calib.findings import Findings
+from calib.report import fonts
 from calib.report.blocks import Figure, Section, Table
 from calib.report.sections import (
+    best_fit,
+    cheers,
     decision,
     information,
     inputs,
     matching,
+    methods,
     posterior,
     projection,
     published,
     sensitivity,
+    structure,
 )
 
 _BEFORE_THE_DECISION = (
     posterior.fit_sections,
+    best_fit.sections,
     matching.sections,
     posterior.parameter_sections,
     projection.sections,
@@ -27,6 +33,7 @@ _FROM_THE_DECISION = (
     information.sections,
     sensitivity.sections,
     published.sections,
+    methods.sections,
 )
 _DRAFT = "Draft: this is a quick run, with fewer runs and draws. Do not quote its numbers."
 _SYNTHETIC = "Synthetic data: these results illustrate the method, and describe no real people."
@@ -63,23 +70,34 @@ def _own(findings: Findings) -> Contents:
 
 
 def contents(findings: Findings) -> Contents:
-    summary, closing = list(findings.facts.get("summary", ())), inputs.sections(findings)
-    if not findings.further:
-        own = _own(findings)
-        return Contents(summary + own.answer, own.sections + closing)
-    answer, sections = summary, []
+    body = _several(findings) if findings.further else _own(findings)
+    sections = body.sections + structure.sections(findings) + inputs.sections(findings)
+    answer = [*findings.facts.get("summary", ()), *body.answer]
+    return Contents(answer, sections + cheers.sections(findings, sections))
+
+
+def _several(findings: Findings) -> Contents:
+    answer: list[str] = []
+    sections: list[Section] = []
+    drawn = [findings.tables.get("model_structure")]
     for prefix, part in analyses(findings).items():
-        name, own = _name(part), _own(part)
+        name, own = name_of(part), _own(part)
         answer += [f"{name}. {line}" for line in own.answer[:1]]
         opening = [*part.facts["summary"] * bool(prefix), *own.answer]
         sections += [Section(name, opening)] * bool(opening)
-        for section in own.sections + (inputs.further_sections(part, findings) if prefix else []):
+        extra = inputs.further_sections(part, findings) if prefix else []
+        if (model := part.tables.get("model_structure")) is not None and not any(
+            map(model.equals, drawn)
+        ):
+            drawn.append(model)
+            extra += structure.sections(part)
+        for section in own.sections + extra:
             blocks = [b if isinstance(b, str) else _filed(b, prefix, name) for b in section.blocks]
             sections.append(Section(f"{name}: {section.title}", blocks))
-    return Contents(answer, sections + closing)
+    return Contents(answer, sections)
 
 
-def _name(part: Findings) -> str:
+def name_of(part: Findings) -> str:
     return str(part.facts.get("name") or "Main analysis")
 
 
@@ -91,10 +109,15 @@ def warnings(findings: Findings) -> list[str]:
     facts = findings.facts
     lines = [_DRAFT] * bool(facts.get("draft")) + [_SYNTHETIC] * bool(facts.get("synthetic"))
     for part in analyses(findings).values():
-        where = f"{_name(part)}. " * bool(findings.further)
+        where = f"{name_of(part)}. " * bool(findings.further)
         if stopped := part.facts.get("stopped"):
             lines.insert(0, where + stopped)
         lines += [where + line for line in part.warnings]
+    if missing := fonts.covering(fonts.characters(findings))[1]:
+        lines.append(
+            f"No font that Matplotlib knows here has the characters {missing[:20]}, so figures "
+            "show boxes for them. Install one, clear Matplotlib's cache and run 'calib report'."
+        )
     return list(dict.fromkeys(lines))
 
 
@@ -102,3 +125,7 @@ def stamp(findings: Findings) -> str:
     """What every figure and table must say, since each may be copied out alone."""
     marks = {"draft": "Draft", "synthetic": "Synthetic data"}
     return ". ".join(word for fact, word in marks.items() if findings.facts.get(fact))
+
+
+def stamped(findings: Findings, caption: str) -> str:
+    return ". ".join(filter(None, [stamp(findings), caption]))

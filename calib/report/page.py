@@ -1,23 +1,18 @@
 """The report as one HTML page that needs no other file."""
 
 import base64
-import re
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from calib.findings import Findings
 from calib.report import contents
 from calib.report.blocks import DOUBLE_COLUMN, Figure, Table
+from calib.report.slider import slider
 
-_NUMERIC = re.compile(r"[^\w(]*(?:[A-Z]{2,3}\W|over )?\d")
 
-
-def page(findings: Findings, report: contents.Contents, figures: Path) -> str:
-    def embedded(figure: Figure) -> str:
-        content = (figures / f"{figure.name}.svg").read_bytes()
-        return f"data:image/svg+xml;base64,{base64.b64encode(content).decode()}"
-
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calib.report"),
         autoescape=True,
@@ -29,23 +24,41 @@ def page(findings: Findings, report: contents.Contents, figures: Path) -> str:
         "figure": lambda block: isinstance(block, Figure),
         "table": lambda block: isinstance(block, Table),
     }
-    return environment.get_template("report.html").render(
+    return environment.get_template(name)
+
+
+def summary(findings: Findings) -> str:
+    """The warnings, the answer and the main table, for a notebook."""
+    report = contents.contents(findings)
+    main = [t for name in ("icer", "posterior", "waves") for t in report.tables if t.name == name]
+    return _template("summary.html").render(
+        title=findings.facts["title"],
+        warnings=contents.warnings(findings),
+        answer=report.answer,
+        tables=main[:1],
+    )
+
+
+def page(findings: Findings, report: contents.Contents, figures: Path) -> str:
+    def embedded(figure: Figure) -> str:
+        content = (figures / f"{figure.name}.svg").read_bytes()
+        return f"data:image/svg+xml;base64,{base64.b64encode(content).decode()}"
+
+    return _template("report.html").render(
         title=findings.facts["title"],
         version=findings.facts["versions"]["calib"],
         answer=report.answer,
         warnings=contents.warnings(findings),
-        stamp=contents.stamp(findings),
+        stamped=lambda caption: contents.stamped(findings, caption),
         sections=report.sections,
         embedded=embedded,
         full_width=DOUBLE_COLUMN,
-        numeric_columns=numeric_columns,
+        sliders=_sliders(findings),
     )
 
 
-def numeric_columns(table: Table) -> list[bool]:
-    """Which columns are mostly numbers, and so are aligned on the right."""
-    columns = [[row[i] for row in table.rows if row[i]] for i in range(len(table.header))]
-    return [
-        i > 0 and 2 * sum(bool(_NUMERIC.match(cell)) for cell in cells) > len(cells)
-        for i, cells in enumerate(columns)
-    ]
+def _sliders(findings: Findings) -> dict[str, Any]:
+    return {
+        f"{contents.name_of(part)}: " * bool(findings.further) + "Move the threshold": slider(part)
+        for part in contents.analyses(findings).values()
+    }

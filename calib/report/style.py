@@ -19,6 +19,7 @@ INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
 
 _COLOURS = (INK, BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
+_OURS = "calib"
 _MARKERS = "osD^vPX*"
 _SETTINGS: Any = {
     "font.size": 8,
@@ -83,7 +84,7 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], columns: int =
     room = 14 * ax.figure.get_figwidth()  # In characters; a handle takes about seven.
     columns = max(1, min(columns, len(names), int(room // (min(max(map(len, names)), 30) + 7))))
     names = [wrap(name, int(room // columns) - 7) for name in names]
-    if ax.figure.get_layout_engine() is None:  # The user's own axes, with no room made above.
+    if ax.figure.get_gid() != _OURS:  # The user's own axes, with no room made above.
         ax.legend(handles, names)
     else:
         ax.figure.legend(handles, names, loc="outside upper center", ncols=columns)
@@ -94,16 +95,16 @@ def wrap(text: str, width: int, lines: int = 3) -> str:
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def styled(fonts: Sequence[str] = ()) -> Iterator[None]:
     with mpl.rc_context():
         mpl.rcdefaults()
-        mpl.rcParams.update(_SETTINGS)
+        mpl.rcParams.update(_SETTINGS | ({"font.family": list(fonts)} if fonts else {}))
         yield
 
 
 def render(figure: Figure, stamp: str = "") -> Canvas:
     """Draw on a new canvas. Call this, and save the canvas, inside `styled()`."""
-    canvas = Canvas(figsize=figure.size, layout="constrained")
+    canvas = Canvas(figsize=figure.size, layout="constrained", gid=_OURS)
     axes = canvas.subplots(*figure.panels, squeeze=False) if figure.panels else canvas.subplots()
     figure.draw(axes)
     if stamp:

@@ -2,49 +2,77 @@
 
 import re
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from calib.atomic import replacing
 from calib.findings import Findings
-from calib.progress import Progress
-from calib.report import contents, style
+from calib.report import contents, fonts, style, word
 from calib.report.blocks import Figure
+from calib.report.latex import latex
 from calib.report.page import page
 
 _FORMULA = re.compile(r"[=+\-@\t\r]")
-_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
+_FORMATS: dict[str, Any] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
-def write_report(findings: Findings, folder: Path, progress: Progress, workers: int) -> None:
-    report = contents.contents(findings)
+def write_tables(findings: Findings, folder: Path) -> None:
+    """Every table as CSV, in the folders that the figures will use too."""
     for prefix, part in contents.analyses(findings).items():
         for name in ("figures", "tables"):
             (folder / name / prefix).mkdir()
         for name, table in part.tables.items():
-            write_csv(table, folder / "tables" / f"{prefix}{name}.csv")
-    write_figures(report.figures, folder / "figures", contents.stamp(findings), progress)
-    (folder / "report.html").write_text(
-        page(findings, report, folder / "figures"), encoding="utf-8"
-    )
+            # The matches are read back as parameter sets, so they take no other column.
+            shown = table if name == "matches" else _marked(table, findings)
+            write_csv(shown, folder / "tables" / f"{prefix}{name}.csv")
 
 
-def write_figures(figures: list[Figure], folder: Path, stamp: str, progress: Progress) -> None:
-    with progress.task("Drawing the report", len(figures)) as advance:
-        for figure in figures:
-            _save(figure, folder, stamp)
-            advance(1)
+def _marked(table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    return table.assign(synthetic=True) if findings.facts.get("synthetic") else table
 
 
-def _save(figure: Figure, folder: Path, stamp: str) -> None:
-    with style.styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = style.render(figure, stamp)
-        for kind, metadata in _NO_DATE.items():
-            canvas.savefig(folder / f"{figure.name}.{kind}", dpi=300, metadata=metadata)
-            canvas.set_layout_engine(None)  # Laying out is the slow part, and once is enough.
-    write_csv(figure.data, folder / f"{figure.name}.csv")
+def look_of(findings: Findings) -> AbstractContextManager[None]:
+    """The style of a study's figures, with fonts for the scripts that it uses."""
+    return style.styled(fonts.covering(fonts.characters(findings))[0])
+
+
+def write_figure(figure: Figure, folder: Path, findings: Findings) -> None:
+    """In three formats, with its data. The CSV comes last, so it shows that all are there."""
+    stem = folder / "figures" / figure.name
+    with look_of(findings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The report says so, once.
+        canvas = style.render(figure, contents.stamp(findings))
+        for kind, options in _FORMATS.items():
+            canvas.savefig(f"{stem}.{kind}", dpi=300, **options)
+            canvas.set_layout_engine(None)  # Laying out is slow, and once is enough.
+    with replacing(Path(f"{stem}.csv")) as partial:
+        write_csv(_marked(figure.data, findings), partial)
+
+
+def write_documents(findings: Findings, report: contents.Contents, folder: Path) -> None:
+    """The report itself, once its figures are in `folder`."""
+    html = page(findings, report, folder / "figures")
+    (folder / "report.html").write_text(html, encoding="utf-8")
+    word.write_document(findings, report, folder)
+    for table in report.tables:
+        stem, caption = folder / "tables" / table.name, contents.stamped(findings, table.caption)
+        Path(f"{stem}.tex").write_text(latex(table, caption), encoding="utf-8")
+        word.write_table(table, caption, Path(f"{stem}.docx"))
+
+
+def write_report(findings: Findings, folder: Path, progress: Any, workers: int) -> None:
+    report = contents.contents(findings)
+    write_tables(findings, folder)
+    for figure in report.figures:
+        write_figure(figure, folder, findings)
+    write_documents(findings, report, folder)
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

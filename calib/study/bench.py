@@ -77,13 +77,13 @@ class Bench:
         with self.timed(name):
             if path.exists():
                 findings = load_findings(path)
-                self.store.reused += findings.facts[f"{name}_runs"]
+                self.store.reused += findings.facts[f"runs_of_{name}"]
                 self.stages_reused.append(name)
                 self.runner.progress.say(f"The {name.replace('_', ' ')} is unchanged: reusing it.")
                 return findings
             before = self.runner.total_runs
             findings = compute()
-            findings.facts[f"{name}_runs"] = self.runner.total_runs - before
+            findings.facts[f"runs_of_{name}"] = self.runner.total_runs - before
             save_findings(findings, path)
             return findings
 

@@ -1,4 +1,4 @@
-"""The two calibration stages of a study: history matching, then the posterior."""
+"""The calibration stages of a study: the best fit, history matching and the posterior."""
 
 import hashlib
 from dataclasses import replace
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from calib.errors import InputError
 from calib.findings import Findings
+from calib.inference.best_fit import check_best_fit, find_best_fit
 from calib.inference.options import PosteriorOptions, check_posterior
 from calib.matching.options import MatchingOptions
 from calib.matching.result import HistoryMatch
@@ -43,6 +44,8 @@ def posterior_options(plan: Plan) -> PosteriorOptions | None:
 def check_calibration(plan: Plan, problem: Problem) -> None:
     """Check the options, which takes no runs."""
     try:
+        if best := plan.study.keys.best_fit:
+            check_best_fit(problem, **best.model_dump())
         if matching := matching_options(plan):
             check_matching(problem, matching)
         if posterior := posterior_options(plan):
@@ -73,6 +76,14 @@ def _inputs(bench: Bench, runs: KnownRuns | None, options: Any) -> list[Any]:
     targets = [replace(row, source="", place="") for row in problem.targets.rows]
     known = runs and hashlib.sha256(runs.points.tobytes() + runs.outputs.tobytes()).hexdigest()
     return [priors, targets, problem.constants, problem.strategy, known, options]
+
+
+def best_fit_stage(bench: Bench, options: dict[str, Any]) -> Findings:
+    def compute() -> Findings:
+        seed, progress = bench.plan.seed, bench.runner.progress
+        return find_best_fit(bench.problem, **options, seed=seed, progress=progress).findings()
+
+    return bench.stage("best_fit", _inputs(bench, None, options), compute)
 
 
 def history_match_stage(bench: Bench, options: MatchingOptions) -> Findings:

@@ -17,7 +17,7 @@ from calib.study.economics import Economics
 from calib.study.pipeline import prepare_comparison
 from calib.study.plan import Plan, make_plans
 
-_STAGES = ("history_matching", "posterior", "projection", "decision", "sensitivity")
+_STAGES = ("best_fit", "history_matching", "posterior", "projection", "decision", "sensitivity")
 
 
 def check(study: str | Path) -> str:

@@ -126,9 +126,10 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 def _section_at(where: Sequence[str | int]) -> type[BaseModel]:
     section: type[BaseModel] = StudyKeys
-    for part in where:
+    for position, part in enumerate(where):
         if field := section.model_fields.get(str(part)):
-            section = next(_sections_in(field.annotation), section)
+            forms = list(_sections_in(field.annotation)) or [section]
+            section = next((f for f in forms if f.__name__ in where[position:]), forms[0])
     return section
 
 

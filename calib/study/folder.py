@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ from filelock import FileLock, Timeout
 from calib.atomic import replacing
 from calib.errors import InputError
 
-_ENTRIES = ("report.html", "results.nc", "run.json", "figures", "tables")
+_ENTRIES = ("report.html", "report.docx", "results.nc", "run.json", "figures", "tables")
 
 
 class ResultsFolder:
@@ -61,9 +62,9 @@ class ResultsFolder:
     def publishing(self) -> Iterator[Path]:
         """A folder to fill, with `run.json` listing its `files`. They replace the earlier ones."""
         self.claim()
-        draft = self.work / "draft"
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir()
+        for abandoned in self.work.glob("draft-*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=self.work))
         yield draft
         stale = [name for name in self._listed() if not (draft / name).exists()]
         with replacing(draft / ".stale") as partial:

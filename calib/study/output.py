@@ -39,7 +39,7 @@ def draw(
     findings: Findings, draft: Path, record: dict[str, Any], progress: Progress, workers: int
 ) -> None:
     """Write the report, its figures and tables, and run.json, which lists them."""
-    from calib.report.writing import write_report
+    from calib.study.drawing import write_report
 
     start = time.perf_counter()
     write_report(findings, draft, progress, workers)

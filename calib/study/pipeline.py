@@ -19,6 +19,7 @@ from calib.study.output import publish
 from calib.study.plan import Plan, make_plans
 from calib.study.results import Results
 from calib.study.sensitivity import check_sensitivity, sensitivity_outputs, sensitivity_stage
+from calib.study.structure import structure
 
 
 def run(
@@ -115,6 +116,11 @@ def _try(bench: Bench) -> Comparison | None:
 def _stages(bench: Bench, comparison: Comparison | None) -> Iterator[Findings]:
     plan, keys = bench.plan, bench.plan.study.keys
     calibrated, match, psa = Findings(), None, None
+    yield structure(plan)
+    fitted: dict[str, float] = {}
+    if keys.best_fit:
+        yield (best := calibration.best_fit_stage(bench, keys.best_fit.model_dump()))
+        fitted = best.facts["best_fit"]["parameters"]
     if matching := calibration.matching_options(plan):
         yield (calibrated := calibration.history_match_stage(bench, matching))
         match = HistoryMatch.from_findings(calibrated)
@@ -124,15 +130,16 @@ def _stages(bench: Bench, comparison: Comparison | None) -> Iterator[Findings]:
         yield (calibrated := calibrated | calibration.posterior_stage(bench, posterior, match))
     if not (comparison := comparison or prepare_comparison(plan, bench.runner)):
         return
-    bases = parameter_draws(plan, calibrated)
-    if keys.decision or keys.projection:
+    compares = keys.decision or keys.projection
+    bases = parameter_draws(plan, calibrated) if compares or keys.samples else {}
+    if compares:
         with bench.timed("decision"):
             findings, psa = decision_stage(plan, comparison, bases)
         yield findings
     if keys.sensitivity:
-        draws = next(iter(bases.values())) if plan.calibrates else None
+        draws = next(iter(bases.values())) if keys.samples else None
         with bench.timed("sensitivity"):
-            yield sensitivity_stage(plan, comparison, draws, psa)
+            yield sensitivity_stage(plan, comparison, draws, fitted, psa)
 
 
 def _publish(benches: list[Bench], parts: list[Findings]) -> Results:

@@ -19,6 +19,8 @@ from calib.study.economics import Economics, read_economics, require_known
 from calib.study.file import StudyFile, read_study
 from calib.study.key_types import TableKeys
 from calib.study.model import StudyModel, file_hash, read_model
+from calib.study.who import who_targets_of
+from calib.study.who_keys import WhoKeys
 
 
 @dataclass
@@ -41,8 +43,7 @@ class Plan:
 
     @property
     def calibrates(self) -> bool:
-        keys = self.study.keys
-        return keys.history_matching is not None or keys.posterior is not None
+        return self.study.keys.calibrates
 
     @property
     def all_priors(self) -> Priors:
@@ -103,7 +104,10 @@ def _plan(study: StudyFile, seed: int | None, quick: bool) -> Plan:
     _fix(plan, keys.parameters)
     plan.notes += [*plan.priors.notes, *plan.later_priors.notes]
     if keys.targets:
-        plan.targets = read_targets(plan.table(keys.targets, "targets"))
+        if isinstance(keys.targets, WhoKeys):
+            plan.targets = who_targets_of(keys.targets, plan.table(keys.targets.table, "targets"))
+        else:
+            plan.targets = read_targets(plan.table(keys.targets, "targets"))
         plan.notes += plan.targets.notes
         if not plan.calibrates:
             plan.warnings.append(
@@ -130,11 +134,17 @@ def _plan(study: StudyFile, seed: int | None, quick: bool) -> Plan:
 
 def _check_stages(study: StudyFile) -> None:
     keys = study.keys
-    calibrates = keys.history_matching is not None or keys.posterior is not None
+    calibrates = keys.calibrates
     compared = keys.decision or keys.projection
     if keys.decision and keys.projection:
         raise InputError(
             study.place("projection"), "[decision] projects too", "Move these keys there."
+        )
+    if compared and calibrates and not keys.samples:
+        raise InputError(
+            study.place("best_fit"),
+            "a best fit has no uncertainty to carry through the strategies",
+            "Add a [posterior] table too.",
         )
     if not (calibrates or compared or keys.sensitivity):
         raise InputError(

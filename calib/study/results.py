@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,6 +12,8 @@ from calib.study.folder import ResultsFolder
 from calib.study.storage import load_findings
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from calib.decision.analysis import CostEffectiveness
     from calib.inference.result import Posterior
     from calib.matching.result import HistoryMatch
@@ -70,6 +72,28 @@ class Results:
         from calib.decision.analysis import CostEffectiveness
 
         return CostEffectiveness.from_findings(self._findings) if self._has("decision") else None
+
+    @property
+    def figures(self) -> list[str]:
+        """The names that `plot` takes."""
+        from calib.report.contents import contents
+
+        return [figure.name for figure in contents(self._findings).figures]
+
+    def plot(self, name: str, *, ax: Any = None, width: str = "double") -> "Figure":
+        """Draw one of the report's figures, and return the Matplotlib figure that holds it.
+
+        `ax` is your own Axes; a figure of several panels divides the space that it takes. Without
+        it, `width` is that of a journal's "single" or "double" column.
+        """
+        from calib.report.plotting import plot
+
+        return plot(self._findings, name, ax, width)
+
+    def _repr_html_(self) -> str:
+        from calib.report.page import summary
+
+        return summary(self._findings)
 
     def _has(self, stage: str) -> bool:
         return stage in self._findings.facts

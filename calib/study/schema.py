@@ -4,10 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
+    Discriminator,
     Field,
+    Tag,
     model_validator,
 )
 
+from calib.study.best_fit_keys import BestFit
 from calib.study.key_types import (
     Amount,
     Count,
@@ -23,6 +26,7 @@ from calib.study.key_types import (
     short_for,
 )
 from calib.study.sensitivity_keys import Sensitivity
+from calib.study.who_keys import WhoKeys
 
 
 class ModelKeys(Section):
@@ -103,12 +107,23 @@ class Decision(Projection):
     evsi: Annotated[list[Evsi], listed] = []
 
 
+def _kind_of_targets(value: Any) -> str:
+    is_who = isinstance(value, dict) and value.keys() & {"who", "country"}
+    return "WhoKeys" if is_who or isinstance(value, WhoKeys) else "TableKeys"
+
+
+TargetsKey = Annotated[
+    Annotated[TableKey, Tag("TableKeys")] | Annotated[WhoKeys, Tag("WhoKeys")],
+    Discriminator(_kind_of_targets),
+]
+
+
 class StudyKeys(Section):
     title: Name | None = None
     name: Name | None = None
     model: Annotated[ModelKeys, short_for("python")] | None = None
     priors: TableKey | None = None
-    targets: TableKey | None = None
+    targets: TargetsKey | None = None
     published: TableKey | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     synthetic: bool = False
@@ -117,8 +132,18 @@ class StudyKeys(Section):
     notes: Names = []
     labels: dict[str, Name] = {}
     history_matching: HistoryMatching | None = None
+    best_fit: BestFit | None = None
     posterior: Posterior | None = None
     projection: Projection | None = None
     decision: Decision | None = None
     sensitivity: Sensitivity | None = None
     further: dict[str, dict[str, Any]] = {}  # Each is checked once it is merged with the rest.
+
+    @property
+    def samples(self) -> bool:
+        """Whether calibration gives draws of the parameters."""
+        return self.history_matching is not None or self.posterior is not None
+
+    @property
+    def calibrates(self) -> bool:
+        return self.samples or self.best_fit is not None

@@ -145,12 +145,17 @@ def _base_and_ranges(
 
 
 def sensitivity_stage(
-    plan: Plan, comparison: Comparison, calibrated: xr.Dataset | None, psa: Simulated | None
+    plan: Plan,
+    comparison: Comparison,
+    calibrated: xr.Dataset | None,
+    fitted: dict[str, float],
+    psa: Simulated | None,
 ) -> Findings:
-    """`calibrated` holds draws of the calibrated parameters, and `psa` the decision's runs."""
+    """The base case is the mean of `calibrated` draws, or else the `fitted` or stated values."""
     keys, economics = plan.study.keys.sensitivity, plan.economics
     assert keys and economics
     base, ranges = _base_and_ranges(plan, calibrated)
+    base |= fitted if calibrated is None else {}
     given = {name: (low, high) for name, (low, high) in keys.ranges.items()}
     ranges |= given
     decision = economics.decision
@@ -210,7 +215,7 @@ def sensitivity_stage(
                 analysis=number
             ),
         )
-    facts = {"threshold": threshold, "calibrated": calibrated is not None}
+    facts = {"threshold": threshold, "calibrated": calibrated is not None, "fitted": bool(fitted)}
     tables = {name: pd.concat(rows, ignore_index=True) for name, rows in parts.items()}
     return Findings(tables, {}, {"sensitivity": facts}, list(dict.fromkeys(subject.warnings)))
 

@@ -22,7 +22,7 @@ def sections(findings: Findings) -> list[Section]:
         for name in ("projections", "averted", "uptake")
         if name in tables
     }
-    blocks: list[Block] = [_setting(facts)]
+    blocks: list[Block] = [setting(facts)]
     paths = tables["projections"].dropna(subset="time")
     if paths["time"].nunique() > 1:
         blocks.append(_figure(findings, paths))
@@ -64,7 +64,7 @@ def output_name(findings: Findings, output: str) -> str:
     return capital(terms.outcome.units if given == terms.outcome.effect else given)
 
 
-def _setting(facts: dict[str, Any]) -> str:
+def setting(facts: dict[str, Any]) -> str:
     sentences = [
         f"Every strategy was run on the same {facts['draws']:,} parameter sets, from "
         f"{basis_name(facts['bases'][0])}."

@@ -20,7 +20,9 @@ def sections(findings: Findings) -> list[Section]:
     if "sensitivity" not in findings.facts:
         return []
     tables, answer = findings.tables, []
-    calibrated = ", or its mean after calibration" * findings.facts["sensitivity"]["calibrated"]
+    facts = findings.facts["sensitivity"]
+    calibrated = ", or its best fit" * facts["fitted"]
+    calibrated = ", or its mean after calibration" if facts["calibrated"] else calibrated
     blocks: list[Block] = [f"The base case gives each parameter its stated value{calibrated}."]
     if "base_case" in tables:
         terms = Terms.of(findings)

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
+from calib.decision.precision import ROUNDING
 from calib.findings import Findings
 from calib.report import style
 from calib.report.blocks import Figure
@@ -48,7 +50,8 @@ def _bars_layout(parts: list[pd.DataFrame]) -> dict[str, Any]:
 
 
 def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
-    moving = rows[rows["swing"] > 0] if (rows["swing"] > 0).any() else rows
+    moves = rows["swing"] > ROUNDING * rows["at_base"].abs()
+    moving = rows[moves] if moves.any() else rows
     parts = [part.head(_MOST_BARS) for _, part in moving.groupby("strategy", sort=False)]
     ends = {"low": (style.SKY, "Parameter low"), "high": (style.VERMILION, "Parameter high")}
     marked = any(part["quadrant_changes"].any() for part in parts)
@@ -73,11 +76,13 @@ def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
             ax.set_ylim(max(map(len, parts)) - 0.5, -0.5)
             ax.use_sticky_edges = False
             ax.axvline(base, color=style.INK, linewidth=0.8)
+            if not moves.any():
+                ax.set_xlim(base - 1, base + 1)
             ax.set(
                 title=style.wrap(part["strategy"].iloc[0], 32),
                 xlabel=style.wrap(_measure(findings, part), 36),
             )
-            style.plain_ticks(ax.xaxis, 3)
+            style.plain_ticks(ax.xaxis, 4 if len(parts) > 1 else 7)
         handles: list[Any] = [Patch(color=colour) for colour, _ in ends.values()]
         handles += [Line2D([], [], color="k", marker="*", linestyle="")] * marked
         names = [words for _, words in ends.values()] + ["Another quadrant"] * marked
@@ -130,7 +135,8 @@ def two_way(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
             if on_net_benefit:
                 regions(ax)
             else:
-                filled = ax.contourf(*grid(part, part["value"]), cmap="cividis")
+                levels = MaxNLocator(10).tick_values(rows["value"].min(), rows["value"].max())
+                filled = ax.contourf(*grid(part, part["value"]), levels, cmap="cividis")
                 bar = ax.figure.colorbar(filled, ax=ax, label=_measure(findings, rows))
                 style.plain_ticks(bar.ax.yaxis)
                 ax.set_title(style.wrap(strategy, 40))

@@ -1,7 +1,7 @@
 # The model of sirs.py, as a command: Rscript sirs.R INPUT OUTPUT
 # INPUT has a row for each run. OUTPUT gets the columns run, output, time and value.
 
-simulate <- function(p, population = 100000, steps = 12, years = 2015:2034) {
+simulate <- function(p, population = 100000, steps = 4, years = 2015:2034) {
   susceptible <- 0.98 * population
   infected <- 0.02 * population
   immune <- 0

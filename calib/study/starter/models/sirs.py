@@ -6,7 +6,7 @@ A model is any function from parameters to outputs. Each output is a number or {
 from collections.abc import Mapping
 
 POPULATION = 100_000
-STEPS_A_YEAR = 12
+STEPS_A_YEAR = 4
 VACCINE_START = 2025
 
 

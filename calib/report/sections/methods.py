@@ -1,0 +1,139 @@
+"""A methods section, written from what was run. It states nothing that the study did not."""
+
+from collections import Counter
+
+from calib.findings import Findings
+from calib.report.blocks import Section
+from calib.report.sections.decision_terms import Terms
+from calib.report.sections.projection import setting
+from calib.report.wording import exact, label, number, percent, series, year
+
+_SAMPLERS = {
+    "nuts": "the No-U-Turn sampler (PyMC and nutpie), with gradients by central differences",
+    "smc": "tempered sequential Monte Carlo",
+    "emulated": "PyMC on Gaussian-process emulators of the model, their error included; the draws "
+    "were then reweighted by runs of the model itself, with Pareto-smoothed importance sampling",
+}
+
+
+def sections(findings: Findings) -> list[Section]:
+    writers = {
+        "priors": _priors,
+        "targets": _targets,
+        "best_fit": _best_fit,
+        "waves": _matching,
+        "posterior_fit": _posterior,
+        "projections": lambda found: setting(found.facts["projection"]),
+        "ceac": _decision,
+        "base_case_outputs": _sensitivity,
+    }
+    paragraphs = [write(findings) for table, write in writers.items() if table in findings.tables]
+    return [Section("Methods", paragraphs)] if paragraphs else []
+
+
+def _counted(kinds: list[str]) -> str:
+    return series(f"{count} {kind}" for kind, count in Counter(kinds).most_common())
+
+
+def _priors(findings: Findings) -> str:
+    sentences = []
+    for name, which in (("priors", "The model's"), ("decision_priors", "Further, uncalibrated")):
+        if (table := findings.tables.get(name)) is not None:
+            families = [
+                "Dirichlet" if given.startswith("Dirichlet") else fitted.partition("(")[0]
+                for given, fitted in zip(table["given"], table["distribution"], strict=True)
+            ]
+            sentences.append(f"{which} parameters were {_counted(families)}.")
+    return " ".join([*sentences, "The table of inputs gives each distribution and its source."])
+
+
+def _targets(findings: Findings) -> str:
+    table = findings.tables["targets"]
+    parts = []
+    for output, rows in table.groupby("output", sort=False):
+        first, last = year(rows["time"].min()), year(rows["time"].max())
+        when = f"{len(rows)} times from {first} to {last}" if first != last else first
+        parts.append(label(findings, str(output)) + f" ({when})" * bool(when))
+    slack = int((table["discrepancy"] > 0).sum())
+    return f"The targets were {series(parts)}. " + (
+        f"Model discrepancy was allowed for {slack} of them."
+        if slack
+        else "No model discrepancy was allowed."
+    )
+
+
+def _best_fit(findings: Findings) -> str:
+    facts, starts = findings.facts["best_fit"], len(findings.tables["best_fit_starts"])
+    return (
+        f"The best fit was found by {facts['method']}, within the priors' limits, from "
+        f"{starts} starting points."
+    )
+
+
+def _matching(findings: Findings) -> str:
+    facts, waves = findings.facts["history_match"], findings.tables["waves"]
+    return (
+        f"History matching used {waves['runs'].sum():,} runs in {len(waves)} "
+        f"wave{'s' * (len(waves) != 1)}, and stopped because {facts['stopped_because']}. Each "
+        "target's output was emulated on a scale chosen by cross-validation, and each emulator's "
+        "variance was widened where held-out runs showed it to be overconfident. A parameter set "
+        f"was ruled out at an implausibility above {exact(facts['cutoff'])}, and "
+        f"{percent(waves['volume'].iloc[-1])} of the prior remained. "
+        f"{len(findings.tables['matches']):,} runs had every output inside its limits."
+    )
+
+
+def _posterior(findings: Findings) -> str:
+    facts, summary = findings.facts["posterior"], findings.tables["posterior"]
+    ar1 = facts["ar1"] if isinstance(facts["ar1"], dict) else {"each output": facts["ar1"]}
+    linked = series(f"{rho:g} for {label(findings, name)}" for name, rho in ar1.items() if rho)
+    errors = f"had an AR(1) correlation of {linked}" if linked else "were independent"
+    sentences = [
+        f"The likelihood had {_counted(findings.tables['targets']['likelihood'].tolist())} terms, "
+        f"and errors at different times {errors}.",
+        f"The posterior was sampled under the full priors by {_SAMPLERS[facts['method']]}: "
+        f"{facts['chains']} chains of {facts['draws']:,} draws.",
+        f"The largest R-hat was {summary['r_hat'].max():.3f}, and the smallest bulk effective "
+        f"sample size {number(summary['ess_bulk'].min())}.",
+    ]
+    if "divergences" in facts:
+        sentences.append(f"{facts['divergences']:,} transitions diverged.")
+    if facts.get("pareto_k") is not None:
+        sentences.append(f"The Pareto k of the weights was {facts['pareto_k']:.2f}.")
+    return " ".join([*sentences, *["The fit did not converge."] * (not facts["converged"])])
+
+
+def _decision(findings: Findings) -> str:
+    terms = Terms.of(findings)
+    prices = series(terms.money(exact(threshold)) for threshold in terms.thresholds)
+    regression = (
+        " The value of partial perfect information was estimated by penalised regression of net "
+        "benefit on the parameters."
+    )
+    return (
+        f"The strategies were {series(terms.strategies)}. {terms.stated} ICERs were calculated "
+        f"from mean costs and effects over {terms.facts['draws']:,} draws, after removing "
+        f"dominated and extendedly dominated strategies. Net benefit was valued at {prices} per "
+        f"{terms.outcome.gain}. A strategy's acceptability is the share of draws in which its net "
+        "benefit was highest." + regression * ("evppi" in findings.tables)
+    )
+
+
+def _sensitivity(findings: Findings) -> str:
+    names = {
+        "tornado": "one-way analysis",
+        "two_way": "two-way analysis",
+        "break_even": "break-even values, by root finding",
+        "sobol": "Sobol indices (SALib)",
+    }
+    done = [words for table, words in names.items() if table in findings.tables]
+    scenarios = list(dict.fromkeys(findings.tables["base_case_outputs"]["scenario"]))[1:]
+    done += [f"these scenarios: {'; '.join(scenarios)}"] * bool(scenarios)
+    return (
+        f"Sensitivity was explored by {series(done) or 'the base case alone'}. Unless the study "
+        "gave a range, a parameter moved between the limits of a uniform or triangular prior, or "
+        "else over the central 95% of its distribution"
+        + ", after calibration where it was calibrated"
+        * findings.facts["sensitivity"]["calibrated"]
+        + "."
+    )
