@@ -22,7 +22,9 @@ def smc_draws(job: Job) -> int:
 
 def sample_smc(job: Job) -> Sample:
     limit = job.options.max_runs if job.options.method == "auto" else None
-    return _sample(job, smc_draws(job), THOROUGH, limit or np.inf, "Sampling the posterior")
+    return _sample(
+        job, smc_draws(job), THOROUGH, (limit or np.inf) - job.runs, "Sampling the posterior"
+    )
 
 
 def scout(job: Job) -> Sample:

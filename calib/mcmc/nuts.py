@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from calib.errors import AnalysisError
-from calib.mcmc.versions import arviz, group
+from calib.mcmc.versions import arviz, group, nutpie_settings
 from calib.progress import SILENT, Progress
 
 _STATS = ("diverging", "energy", "logp", "n_steps", "depth", "step_size", "maxdepth_reached")
@@ -82,7 +82,7 @@ def sample(
     progress: Progress = SILENT,
     description: str = "Sampling the posterior",
 ) -> Chains:
-    """`draws` from each chain. They depend on `rng` and not on `cores`."""
+    """`draws` from each chain, which do not depend on `cores`. `adaptation` may be "low_rank"."""
     import nutpie
 
     finished, shown = [0], 0
@@ -91,6 +91,7 @@ def sample(
         finished[0] = sum(state.finished_draws for state in states)
 
     total, trace = chains * (draws + tune), None
+    settings = nutpie_settings(adaptation, note)
     # nutpie's own wait turns Ctrl-C into a short trace, so the waiting is done here.
     running = nutpie.sample(
         compiled,
@@ -100,13 +101,14 @@ def sample(
         cores=min(cores, chains),
         seed=int(rng.integers(1, 2**31)),
         target_accept=target_accept,
-        adaptation=adaptation,
         blocking=False,
         progress_bar=False,
-        progress_callback=note,
+        **settings,
     )
     try:
-        with progress.task(description, total) as advance:
+        with progress.task(
+            description, total if "progress_callback" in settings else None
+        ) as advance:
             while trace is None:
                 with suppress(TimeoutError):
                     trace = running.wait(timeout=_POLL_SECONDS)
@@ -121,4 +123,7 @@ def sample(
         raise
     stats = group(trace, "sample_stats")
     gradients = stats["n_steps"].sum() + group(trace, "warmup_sample_stats")["n_steps"].sum()
-    return Chains(group(trace, "posterior"), stats[list(_STATS)], int(gradients))
+    kept = group(trace, "posterior")
+    # Some versions also return each variable on its unconstrained scale, named like `sd_log__`.
+    kept = kept.drop_vars([name for name in kept.data_vars if str(name).endswith("__")])
+    return Chains(kept, stats[list(_STATS)], int(gradients))

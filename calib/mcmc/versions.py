@@ -1,6 +1,8 @@
-"""The only place that knows how ArviZ 0.23 and ArviZ 1 differ."""
+"""The only place that knows how the supported versions of ArviZ and of nutpie differ."""
 
+import inspect
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -26,6 +28,19 @@ def group(trace: Any, name: str) -> xr.Dataset:
     """One group of an `InferenceData` or a `DataTree`, without attributes such as its date."""
     found = trace[name]
     return (found.to_dataset() if isinstance(found, xr.DataTree) else found).drop_attrs()
+
+
+def nutpie_settings(adaptation: str, progress_callback: Callable[[Any], None]) -> dict[str, Any]:
+    """These two arguments as the installed `nutpie.sample` takes them. 0.16.8 has no callback."""
+    import nutpie
+
+    known = inspect.signature(nutpie.sample).parameters
+    settings: dict[str, Any] = {"low_rank_modified_mass_matrix": adaptation == "low_rank"}
+    if "adaptation" in known:
+        settings = {"adaptation": adaptation}
+    if "progress_callback" in known:
+        settings["progress_callback"] = progress_callback
+    return settings
 
 
 def pareto_smooth(log_weights: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:

@@ -132,7 +132,7 @@ def _draw(findings: Findings, bars: pd.DataFrame, curves: pd.DataFrame | None, a
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
         widest = max(len(f"{end:,.3g}") + 3 * (abs(end) >= 1e5) for end in ax.get_xlim())
-        style.plain_ticks(ax.xaxis, 6 if axes.shape[1] < 3 else 3 if widest > 5 else 4)
+        style.plain_ticks(ax.xaxis, 8 - axes.shape[1] - (widest > 5))
     handles: list[Any] = [
         Line2D([], [], color=_LOOKS[s][0], marker=_LOOKS[s][1], markersize=3, lw=1) for s in sources
     ]

@@ -61,6 +61,8 @@ def _figures(findings: Findings, fit: pd.DataFrame, shown: list[str]) -> list[Fi
         f"The targets with their limits, and the median and 95% interval of the model's output "
         f"under the {names}."
     )
+    if any(len(part) > 1 for part in parts):
+        caption += " Outputs are computed at the targets' times, and joined by straight lines."
     if "prior_" in shown:
         caption += " Where the prior is much the wider, it runs off the panel."
     figures = []
@@ -123,7 +125,7 @@ def _single(ax: Any, part: pd.DataFrame, shown: list[str]) -> None:
     row = part.iloc[0]
     bars: list[Any] = [(row["lower"], row["value"], row["upper"], style.INK, "o")]
     bars += [(*(row[p + column] for column in _BAND), _COLOURS[p], _MARKERS[p]) for p in shown]
-    ax.axhspan(row["lower"], row["upper"], color=style.PALE, alpha=0.35, lw=0)
+    ax.hlines([row["lower"], row["upper"]], -0.5, len(bars) - 0.5, style.GREY, ":", lw=0.6)
     for x, (low, middle, high, colour, marker) in enumerate(bars):
         ax.vlines(x, low, high, color=colour)
         ax.plot(x, middle, marker, color=colour, markersize=4)
