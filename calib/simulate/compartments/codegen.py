@@ -1,4 +1,4 @@
-"""A system compiled: a Runge-Kutta kernel over vector lanes, and its parts for a stiff solver."""
+"""A system compiled: a kernel over vector lanes, and its parts for a stiff solver."""
 
 from typing import Any
 
@@ -21,9 +21,11 @@ def compile_kernel(parts: Routines) -> Any:
     The middle arguments are those of `Stops`. A row of `out` is (reporting times, outputs),
     flattened, and is not finite where the run failed.
     """
+    is_euler = parts.system.euler_step is not None
+    advance = parts.euler if is_euler else parts.stage
     start, inspect, event, record, stage = (
         routine(write, LANES)
-        for write in (parts.start, parts.inspect, parts.event, parts.record, parts.stage)
+        for write in (parts.start, parts.inspect, parts.event, parts.record, advance)
     )
     inputs, outputs = len(parts.system.parameters), len(parts.system.outputs)
     size, moving = parts.size * LANES, len(parts.system.timing.moving)
@@ -53,6 +55,9 @@ def compile_kernel(parts: Routines) -> Any:
                             out[first + lane, at + j] = w[results + j * LANES + lane]
                 if stop + 1 == times.shape[0]:
                     break
+                if is_euler:
+                    stage(w, 0, times[stop])
+                    continue
                 for lane in range(LANES):
                     w[size + lane] = times[stop]  # How far each lane has come.
                 # A lane crosses the gap in pieces, cut at its own jumps, then waits for the rest.

@@ -24,10 +24,10 @@ from calib.simulate.compartments.expression import (
     walk,
 )
 from calib.simulate.compartments.solver import Solver
-from calib.simulate.compartments.system import Event, System, Transfer
+from calib.simulate.compartments.system import Event, System, Transfer, time_grid
 from calib.simulate.protocol import Batch, Runs
 
-_MOST_PERIODS = 100_000
+_MOST_PERIODS, _MOST_EULER_STEPS = 100_000, 1_000_000
 
 
 class _ParameterNames:
@@ -48,31 +48,46 @@ class CompartmentModel:
     """Ordinary differential equations, declared as states and the flows between them.
 
     The model runs from `start` to `end` and reports `every` so many units of time. Its step is
-    halved until each output's relative error is estimated to be below `tolerance`.
+    halved until each output's relative error is estimated to be below `tolerance`. With
+    an `euler_step` it is a difference equation instead, as in system dynamics software: forward
+    Euler at exactly that step, with no check of accuracy.
 
     `parameters` gives the model's inputs by name, and `time` is the current time.
     """
 
     def __init__(
-        self, start: float, end: float, *, every: float = 1.0, tolerance: float = 1e-6
+        self,
+        start: float,
+        end: float,
+        *,
+        every: float = 1.0,
+        tolerance: float = 1e-6,
+        euler_step: float | None = None,
     ) -> None:
         periods = (end - start) / every if every > 0 else 0
-        if not 0.5 < periods <= _MOST_PERIODS or not math.isclose(periods, round(periods)):
+        if not 0.5 < periods <= _MOST_PERIODS or not _is_whole(periods):
             raise refuse(
                 f"{start:g} to {end:g} is not from 1 to {_MOST_PERIODS:,} periods of {every:g}",
                 "Choose start, end and every so that a whole number of periods fits.",
             )
         if not 1e-12 <= tolerance <= 1e-2:
             raise refuse(f"the tolerance is {tolerance:g}", "Choose one from 1e-12 to 0.01.")
+        if euler_step is not None:
+            steps = every / euler_step if euler_step > 0 else 0
+            if not (0.5 < steps <= _MOST_EULER_STEPS / periods and _is_whole(steps)):
+                raise refuse(
+                    f"an Euler step of {euler_step:g} cannot be used with periods of {every:g}",
+                    f"Choose a step that divides the period, and at most {_MOST_EULER_STEPS:,} "
+                    "steps in all.",
+                )
         self.parameters = _ParameterNames()
         self.time = Expression.of(Node("time"))
-        # Rounded, so that `time >= 0.3` holds at the reporting time that is labelled 0.3.
-        times = np.linspace(start, end, round(periods) + 1)
-        digits = 14 - math.floor(math.log10(max(abs(start), abs(end))))
-        self._times = tuple(round(time, digits) + 0.0 for time in times.tolist())
+        self._times = time_grid(start, end, every)
+        self._euler_step = None if euler_step is None else float(euler_step)
         self._start, self._end, self._tolerance = start, end, tolerance
         self._strata: list[Stratum] = []
         self._states: dict[Node, str] = {}
+        self._averages: set[int] = set()
         self._initial: dict[int, Node] = {}
         self._flows: list[Transfer] = []
         self._events: list[Event] = []
@@ -123,13 +138,9 @@ class CompartmentModel:
                 raise refuse(f"state {label} is declared twice", "Give each its own name.")
             if start.op == "constant" and start.value < 0:
                 raise refuse(f"state {label} starts at {start.value:g}", "Give zero or more.")
-
-        def declare(at: Mapping[str, str]) -> Node:
-            node = Node("state", value=len(self._states))
-            self._states[node], self._initial[node.value] = _labelled(name, at), size.cell(at)
-            return node
-
-        return Expression.build(strata, declare)
+        return Expression.build(
+            strata, lambda at: self._declare(_labelled(name, at), size.cell(at))
+        )
 
     def flow(
         self,
@@ -165,8 +176,62 @@ class CompartmentModel:
                 "an event's time must be a number between the start and the end",
                 f"Choose one from {self._start:g} to {self._end:g}.",
             )
+        if step := self._euler_step:
+            if not _is_whole(steps := (float(at) - self._start) / step):
+                raise refuse(
+                    f"an event at {at:g} falls inside an Euler step",
+                    f"Choose a whole number of steps of {step:g} from the start.",
+                )
+            at = time_grid(self._start, self._end, step)[round(steps)]
         _, transfers = self._transfers(source, target, "share", share, amount)
         self._events.append(Event(float(at), tuple(transfers)))
+
+    def smooth(self, quantity: Any, time: Any, *, initial: Any = None) -> Expression:
+        """An exponential moving average: x' = (quantity - x) / time.
+
+        It starts at `initial`, or else at the quantity's own first value.
+        """
+        return self._lag(quantity, time, initial, conserving=False)
+
+    def delay(self, flow: Any, time: Any, *, initial: Any = None) -> Expression:
+        """A flow as it leaves a first-order delay whose mean is `time`. All that enters leaves.
+
+        It starts at `initial`, or else at the flow's own first value. Only where `time` changes
+        does it differ from `smooth`.
+        """
+        return self._lag(flow, time, initial, conserving=True)
+
+    def ramp(self, slope: Any, start: Any, end: Any) -> Expression:
+        """Zero until `start`, then changing by `slope` a unit of time until `end`, then level."""
+        if isinstance(start, Real) and isinstance(end, Real) and end < start:
+            raise refuse(f"a ramp ends at {end}, before its start at {start}", "Swap them.")
+        # Times that are parameters may come out of order; the root then fails the run.
+        return slope * (np.clip(self.time, start, end) - start + 0 * np.sqrt(lift(end) - start))
+
+    def _lag(self, quantity: Any, time: Any, initial: Any, *, conserving: bool) -> Expression:
+        entering, mean = lift(quantity), lift(time)
+        first = entering if initial is None else lift(initial)
+        for part in (entering, mean, first):
+            self._check(part, "a delay or an average", forbidden=("integral",))
+        if any(node.op == "constant" and node.value <= 0 for node in mean.cells.values()):
+            raise refuse("a delay or an average has no positive time", "Give one above zero.")
+        mean = mean + 0 * np.log(mean)  # A parameter that is not positive fails the run.
+        size, name = first * mean if conserving else first, f"lag {len(self._averages) + 1}"
+
+        def declare(at: Mapping[str, str]) -> Node:
+            self._averages.add(len(self._states))
+            return self._declare(_labelled(name, at), size.cell(at))
+
+        level = Expression.build(joint_strata([entering, mean, first]), declare)
+        change = entering - level / mean if conserving else (entering - level) / mean
+        for at in cells_of(level.strata):
+            self._flows.append(Transfer(None, level.cell(at).value, change.cell(at)))
+        return level / mean if conserving else level
+
+    def _declare(self, label: str, initial: Node) -> Node:
+        node = Node("state", value=len(self._states))
+        self._states[node], self._initial[node.value] = label, initial
+        return node
 
     def integral(self, quantity: Any) -> Expression:
         """The integral over each reporting period: a flow's count, or a state's person-time.
@@ -201,12 +266,15 @@ class CompartmentModel:
             if node.op == "state" and node not in self._states:
                 raise refuse(f"{what} uses a state of another model", "Declare it in this one.")
 
+    def _holds_people(self, node: Node) -> bool:
+        return node in self._states and node.value not in self._averages
+
     def _transfers(
         self, source: Any, target: Any, per_person: str, each: Any, amount: Any
     ) -> tuple[Expression, list[Transfer]]:
         ends = [end for end in (source, target) if end is not None]
         if not ends or not all(
-            isinstance(end, Expression) and all(node in self._states for node in end.cells.values())
+            isinstance(end, Expression) and all(map(self._holds_people, end.cells.values()))
             for end in ends
         ):
             raise refuse(
@@ -257,6 +325,8 @@ class CompartmentModel:
             tuple(self._events),
             dict(self._outputs),
             self._times,
+            frozenset(self._averages),
+            self._euler_step,
         )
 
     def prepare(self, wanted: Sequence[Key] | None) -> tuple[Solver, tuple[Key, ...]]:
@@ -290,6 +360,10 @@ def in_order(solver: Solver, parameters: Mapping[str, Any]) -> list[Any]:
             f"Add it to the priors. {suggest(name, parameters)}",
         )
     return [parameters[name] for name in solver.system.parameters]
+
+
+def _is_whole(number: float) -> bool:
+    return math.isclose(number, round(number), abs_tol=1e-9)
 
 
 def _labelled(name: str, at: Mapping[str, str]) -> str:

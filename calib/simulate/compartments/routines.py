@@ -51,7 +51,8 @@ class Routines:
         population = w.constant(0.0)
         for i, node in enumerate(self.system.initial):
             w.store(at.value(node), self.states, i)
-            population = w.apply("add", population, at.value(node))
+            if i not in self.system.averages:
+                population = w.apply("add", population, at.value(node))
         w.store(population, self._population)
         for slot in (self.fault, *self._integrals.values()):
             w.store(w.constant(0.0), slot)
@@ -59,12 +60,12 @@ class Routines:
     def inspect(self, w: Writer) -> None:
         """Make `fault` NaN, for good, where a state is negative or anything is not finite."""
         total, least = w.load(self._population), w.constant(0.0)
-        for i in range(len(self.system.states)):
+        for i in sorted(set(range(len(self.system.states))) - self.system.averages):
             size = w.load(self.states, i)
             total = w.apply("add", total, size)
             least = w.apply("minimum", least, size)
         negative = w.apply("less", least, w.apply("multiply", total, -ROUNDING))
-        for slot in self._integrals.values():
+        for slot in (*self._integrals.values(), *(self.states + i for i in self.system.averages)):
             total = w.apply("add", total, w.load(slot))
         fault = w.add_product(w.load(self.fault), total, 0.0)
         w.store(w.apply("where", negative, np.nan, fault), self.fault)
@@ -96,6 +97,13 @@ class Routines:
         at = Formulas(w, self._parameters | self._steady, self.states, w.real)
         for i, slope in self._slopes(w, at):
             w.store(slope, self.slopes, i)
+
+    def euler(self, w: Writer) -> None:
+        """One forward Euler step from the time given, with every state updated together."""
+        self.derivatives(w)
+        for i in range(self.unknowns):
+            size, slope = w.load(self.states, i), w.load(self.slopes, i)
+            w.store(w.add_product(size, self.system.euler_step, slope), self.states, i)
 
     def stage(self, w: Writer) -> None:
         """One of the four stages of a classical Runge-Kutta step; the real is the step's number.

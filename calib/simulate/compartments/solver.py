@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from calib.inputs.keys import Key
 from calib.simulate.compartments.codegen import compile_kernel
 from calib.simulate.compartments.routines import Routines
-from calib.simulate.compartments.stiff import RunError, StiffSolver
+from calib.simulate.compartments.stiff import EulerTracer, RunError, StiffSolver
 from calib.simulate.compartments.system import Stops, System
 from calib.simulate.protocol import Runs
 
@@ -22,6 +22,9 @@ STIFF_NOTE = (
     f"For some parameter sets the compartment model did not converge with {MOST_STEPS} steps a "
     "reporting period. It is stiff there, or a rate jumps at a time that cannot be foreseen. "
     "Those sets were run by the stiff solver LSODA, which is as accurate but much slower."
+)
+_EULER_FAULT = (
+    "a state is negative or not finite; check that no more leave it than it holds in one Euler step"
 )
 # Short enough to meet a brief pulse, and out of step with months, weeks and days.
 _FIRST_STEPS_IF_PULSED = 22
@@ -42,7 +45,8 @@ class Solver:
 
     @cached_property
     def _stiff(self) -> StiffSolver:
-        return StiffSolver(Routines(self.system), self.tolerance)
+        kind = EulerTracer if self.system.euler_step else StiffSolver
+        return kind(Routines(self.system), self.tolerance)
 
     def width(self, stops: Stops) -> int:
         """How many numbers the kernel writes for one run."""
@@ -51,7 +55,10 @@ class Solver:
     def at_step(
         self, parameters: NDArray[np.float64], stops: Stops, per_period: int
     ) -> NDArray[np.float64]:
-        """Flattened runs at a fixed, even number of steps a period, unchecked."""
+        """Flattened runs at a fixed, even number of steps a period, unchecked.
+
+        An Euler model takes its own steps, whatever the number.
+        """
         out = np.empty((len(parameters), self.width(stops)))
         sets = np.require(parameters, np.float64, ["C", "W"])
         if sets.shape[1:] != (len(self.system.parameters),):  # The kernel checks no bounds.
@@ -73,7 +80,11 @@ class Solver:
 
         def refine(first: int) -> None:
             part = slice(first, first + chunk)
-            self._refine(parameters[part], stops, places, values[part], steps[part])
+            if self.system.euler_step:
+                values[part] = self.at_step(parameters[part], stops, FIRST_STEPS)[:, places]
+                steps[part] = FIRST_STEPS
+            else:
+                self._refine(parameters[part], stops, places, values[part], steps[part])
 
         firsts = range(0, len(parameters), chunk)
         if threads > 1 and len(firsts) > 1:
@@ -88,6 +99,8 @@ class Solver:
             int(row): f"the parameter '{self.system.parameters[column]}' is not a number"
             for row, column in np.argwhere(np.isnan(parameters))
         }
+        if self.system.euler_step:
+            failures = self._euler_failures(parameters, stops, values) | failures
         notes: tuple[str, ...] = ()
         for row in np.flatnonzero(steps == STIFF).tolist():
             if row not in failures:
@@ -99,6 +112,19 @@ class Solver:
         values[list(failures)] = np.nan
         values[np.isinf(values)] = np.nan
         return Runs(tuple(keys), values, failures, notes), steps
+
+    def _euler_failures(
+        self, parameters: NDArray[np.float64], stops: Stops, values: NDArray[np.float64]
+    ) -> dict[int, str]:
+        """Only the first is traced to its state, since tracing costs as much as 100 runs."""
+        rows = np.flatnonzero(np.isnan(values).any(axis=1)).tolist()
+        failures = dict.fromkeys(rows, _EULER_FAULT)
+        for row in rows[:1]:
+            try:
+                self._stiff.run(parameters[row], stops)
+            except RunError as error:
+                failures[row] = f"{error} in one Euler step"
+        return failures
 
     def _refine(
         self,

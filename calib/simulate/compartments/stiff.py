@@ -1,4 +1,4 @@
-"""One run by LSODA, for a parameter set that Runge-Kutta steps could not settle."""
+"""One run at a time: by LSODA where Runge-Kutta steps could not settle, or to find a fault."""
 
 import itertools
 import warnings
@@ -46,7 +46,10 @@ class StiffSolver:
                 self._act(EVENT, w, event, now)
                 if np.isnan(w[parts.fault]):
                     sizes = w[parts.states :][: len(system.states)]
-                    worst = np.where(np.isfinite(sizes), sizes, -np.inf).argmin()
+                    ranks = np.where(np.isfinite(sizes), sizes, -np.inf)
+                    for average in system.averages:  # It may be negative, but must be finite.
+                        ranks[average] = np.inf if np.isfinite(sizes[average]) else -np.inf
+                    worst = ranks.argmin()
                     raise RunError(
                         f"state {system.states[worst]} is {sizes[worst]:g} at time {now:g}; "
                         "check its initial size, and that no more leave it than it holds"
@@ -94,3 +97,14 @@ class StiffSolver:
                 "for a division by zero, unbounded growth, or a rate that keeps switching"
             )
         unknowns[:] = path[-1]
+
+
+class EulerTracer(StiffSolver):
+    """Repeats a failed run of an Euler model, to name the state at fault."""
+
+    def _advance(self, w: NDArray[np.float64], start: float, end: float) -> None:
+        parts = self._parts
+        self._act(DERIVATIVES, w, 0, start)
+        with np.errstate(all="ignore"):
+            change = w[parts.slopes :][: parts.unknowns] * (parts.system.euler_step or 0.0)
+            w[parts.states :][: parts.unknowns] += change

@@ -1,5 +1,6 @@
 """A declared model as plain data, and the times at which a solver must stop."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,6 +12,13 @@ from numpy.typing import NDArray
 from calib.inputs.keys import Key, key_at
 from calib.simulate.compartments.expression import Node, leaves_first, walk
 from calib.simulate.compartments.timing import Timing, timing_of
+
+
+def time_grid(start: float, end: float, gap: float) -> tuple[float, ...]:
+    """Even times, rounded so that `time >= 0.3` holds at the one that is labelled 0.3."""
+    times = np.linspace(start, end, round((end - start) / gap) + 1)
+    digits = 14 - math.floor(math.log10(max(abs(start), abs(end))))
+    return tuple(round(time, digits) + 0.0 for time in times.tolist())
 
 
 @dataclass(frozen=True)
@@ -48,12 +56,16 @@ class Stops:
 
 @dataclass(frozen=True)
 class System:
+    """`averages` are the states that hold no people. With an `euler_step`, each step is a stop."""
+
     states: tuple[str, ...]
     initial: tuple[Node, ...]
     flows: tuple[Transfer, ...]
     events: tuple[Event, ...]
     outputs: Mapping[str, Node]
     times: tuple[float, ...]
+    averages: frozenset[int] = frozenset()
+    euler_step: float | None = None
 
     def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
         return leaves_first(self.roots), {f.name: getattr(self, f.name) for f in fields(self)}
@@ -63,7 +75,8 @@ class System:
 
     @cached_property
     def timing(self) -> Timing:
-        return timing_of(self.rates)
+        # Euler's steps are part of the model, so no jump in a rate may cut one short.
+        return timing_of([] if self.euler_step else self.rates)
 
     @cached_property
     def integrals(self) -> list[Node]:
@@ -111,6 +124,8 @@ class System:
     def _stops(self, last_report: int) -> Stops:
         reports = self.times[: last_report + 1]
         extra = {event.time for event in self.events} | self.timing.fixed
+        if self.euler_step:
+            extra = set(time_grid(self.times[0], self.times[-1], self.euler_step))
         # A reporting time that differs only by rounding is the same stop.
         rounded = {key_at("", t): t for t in (*reports, *extra)} | {key_at("", t): t for t in extra}
         first, last = (rounded[key_at("", t)] for t in (reports[0], reports[-1]))
