@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 SINGLE_COLUMN, DOUBLE_COLUMN = 3.5, 7.2  # Journals' figure widths, in inches.
+_PAGE_CHARACTERS = 100
 _NUMERIC = re.compile(r"[^\w(]*(?:[A-Z]{2,3}\W|over )?\d(?!\S* (?!to |\(|[bmt]r?illion)[a-z])")
 
 
@@ -48,13 +49,19 @@ class Table:
     @property
     def shares(self) -> list[float]:
         """Each column's share of a page's width: room for its longest word, and then its text."""
-        needs = []
+        least, wanted = [], []
         for i, name in enumerate(self.header):
             cells = [row[i] for row in self.rows]
             word = max((len(word) for text in (name, *cells) for word in text.split()), default=1)
-            text = max(map(len, cells), default=0)
-            needs.append(2 + max(min(word, 24), (word + min(text, 100)) / 2))
-        return [need / sum(needs) for need in needs]
+            least.append(3 + min(word, 22))
+            wanted.append(
+                1
+                + max(min(max(map(len, cells), default=0), 90), len(name) / 2, word)
+                - min(word, 22)
+            )
+        spare = max(_PAGE_CHARACTERS - sum(least), 0) / sum(wanted)
+        widths = [own + spare * more for own, more in zip(least, wanted, strict=True)]
+        return [width / sum(widths) for width in widths]
 
 
 Block = str | Figure | Table

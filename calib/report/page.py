@@ -1,6 +1,7 @@
 """The report as one HTML page that needs no other file."""
 
 import base64
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,11 @@ from calib.report.blocks import DOUBLE_COLUMN, Figure, Table
 from calib.report.slider import slider
 
 
+def _unbroken(cell: str) -> str:
+    """A number may move to a new line before its interval, and nowhere else."""
+    return re.sub(r" (?!\()", "\u00a0", cell) if len(cell) < 50 else cell
+
+
 def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calib.report"),
@@ -20,6 +26,7 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["unbroken"] = _unbroken
     environment.tests |= {
         "figure": lambda block: isinstance(block, Figure),
         "table": lambda block: isinstance(block, Table),

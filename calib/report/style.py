@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib import ticker
+from matplotlib.axis import XAxis
 from matplotlib.figure import Figure as Canvas
 
 from calib.report.blocks import DOUBLE_COLUMN, Figure
@@ -19,6 +20,7 @@ INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
 
 _COLOURS = (INK, BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
+_INCHES_PER_DIGIT = 0.068
 _OURS = "calib"
 _MARKERS = "osD^vPX*"
 _SETTINGS: Any = {
@@ -60,10 +62,27 @@ def panels(axes: Any, count: int) -> list[Any]:
     return list(axes.flat[:count])
 
 
+class _Roomy(ticker.MaxNLocator):
+    """Round ticks, thinned until their labels fit side by side."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__(most, steps=[1, 2, 2.5, 5, 10])
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks, axis = super().tick_values(vmin, vmax), self.axis
+        if not isinstance(axis, XAxis) or vmin == vmax:
+            return ticks
+        inches = axis.axes.bbox.width / axis.axes.figure.dpi
+        gap = inches * (ticks[1] - ticks[0]) / abs(vmax - vmin)
+        stride = math.ceil(_INCHES_PER_DIGIT * (max(len(_tick(t, 0)) for t in ticks) + 1) / gap)
+        shown = [tick for tick in ticks if min(vmin, vmax) <= tick <= max(vmin, vmax)]
+        return ticks if stride < 2 else shown[::stride]
+
+
 def plain_ticks(axis: Any, most: int = 5) -> None:
     """Ticks such as 120,000 and 2.5M. Every log axis needs this, since math text is off."""
     if axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(_Roomy(most))
     axis.set_major_formatter(ticker.FuncFormatter(_tick))
     axis.set_minor_formatter(ticker.NullFormatter())
 

@@ -35,7 +35,8 @@ def _document(title: str) -> Any:
     styles["Caption"].font.bold = False
     cell = styles.add_style("Cell", 1)
     cell.font.size, cell.paragraph_format.space_after = Pt(8), Pt(2)
-    cell.paragraph_format.line_spacing = 1
+    cell.paragraph_format.line_spacing, cell.paragraph_format.space_before = 1, Pt(2)
+    styles["Normal"].font.name = cell.font.name = "Times New Roman"
     return document
 
 

@@ -40,10 +40,29 @@ def basis_name(basis: str) -> str:
     return "the set of matches" if basis == "matches" else f"the {basis}"
 
 
-def interval(centre: float, lower: float, upper: float, digits: int = 3) -> str:
+def estimate(value: float, error: float) -> str:
+    """Three significant figures, or two if the third is within the Monte Carlo error."""
+    return number(value, _trusted(value, error))
+
+
+def _trusted(value: float, error: float) -> int:
+    if not (value and math.isfinite(value) and 0 < error < math.inf):
+        return 3
+    return 3 if math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) >= 2 else 2
+
+
+def interval(
+    centre: float, lower: float, upper: float, digits: int = 3, *, error: float = 0.0
+) -> str:
+    """`error` is the centre's Monte Carlo error. That of a limit is some 2.7 times as large."""
+    middle = estimate(centre, error) if error else number(centre, digits)
     if math.isnan(lower):
-        return number(centre, digits)
-    return f"{number(centre, digits)} ({number(lower, digits)} to {number(upper, digits)})"
+        return middle
+    low, high = (estimate(x, 2.7 * error) if error else number(x, digits) for x in (lower, upper))
+    for _, word in _MAGNITUDES:
+        if all(text.endswith(word) for text in (middle, low, high)):
+            return f"{middle} ({low} to {high})".replace(f" {word}", "") + f" {word}"
+    return f"{middle} ({low} to {high})"
 
 
 def percent(share: float) -> str:
@@ -66,6 +85,12 @@ def series(words: Iterable[str]) -> str:
 def label(findings: Findings, name: str) -> str:
     """The readable name of a parameter or output, where the study gave one."""
     return str(findings.facts.get("labels", {}).get(name) or name)
+
+
+def target_label(findings: Findings, target: str) -> str:
+    """The same for a target, which is named like `deaths at 2015`."""
+    output, at, time = target.rpartition(" at ")
+    return f"{label(findings, output)}{at}{time}" if at else label(findings, target)
 
 
 def _signed(text: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from calib.findings import Findings
 from calib.report.blocks import Section, Table
+from calib.report.sections.decision_terms import Terms
 from calib.report.wording import series
 
 _AUTHOR = "Author"
@@ -44,7 +45,7 @@ def sections(findings: Findings, others: Sequence[Section]) -> list[Section]:
     """`others` are the sections before it, in order."""
     if "decision" not in findings.facts:
         return []
-    stated = findings.facts.get("projection") or findings.facts.get("trial") or {}
+    stated = Terms.of(findings).stated_by_study
     priors = [findings.tables[n] for n in ("priors", "decision_priors") if n in findings.tables]
     stated = stated | {"sources": priors and all(t["source"].ne("").all() for t in priors)}
     rows = []

@@ -74,16 +74,17 @@ def _digits_to_tell_apart(values: pd.Series) -> int:
     return int(min(max(needed, 3), 6))
 
 
-def _with_interval(row: Any, column: str) -> str:
-    return interval(*(getattr(row, column + end) for end in ("", "_lower", "_upper")))
+def with_interval(row: Any, column: str) -> str:
+    limits = (getattr(row, column + end) for end in ("", "_lower", "_upper"))
+    return interval(*limits, error=getattr(row, f"{column}_se", 0.0))
 
 
 def _increments(terms: Terms) -> Table:
     rows = [
         [
             row.strategy,
-            _with_interval(row, "incremental_cost"),
-            _with_interval(row, "incremental_effect"),
+            with_interval(row, "incremental_cost"),
+            with_interval(row, "incremental_effect"),
             percent(row.probability_cheaper),
             percent(row.probability_more_effective),
             capital(row.quadrant),
@@ -141,9 +142,9 @@ def _net_benefit(terms: Terms) -> Table:
         [
             exact(threshold),
             row.strategy,
-            _with_interval(row, "nmb"),
+            with_interval(row, "nmb"),
             *(
-                "" if row.strategy == terms.comparator else _with_interval(row, column)
+                "" if row.strategy == terms.comparator else with_interval(row, column)
                 for column in ("incremental_nmb", "incremental_nhb")
             ),
         ]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from calib.report.sections.decision_terms import Terms
-from calib.report.wording import exact, number, percent, series
+from calib.report.wording import estimate, exact, percent, series
 
 _MOST_DESCRIBED = 3  # With more rivals than this, only those that are best somewhere are described.
 
@@ -77,12 +77,12 @@ def _against_comparator(terms: Terms, row: Any) -> str:
     cost = _change(
         (row.incremental_cost, row.incremental_cost_lower, row.incremental_cost_upper),
         ("costs {} more", "saves {}", "costs the same"),
-        terms.money,
+        lambda amount: terms.money(estimate(amount, row.incremental_cost_se)),
     )
     effect = _change(
         (row.incremental_effect, row.incremental_effect_lower, row.incremental_effect_upper),
         (f"{gains} {{}}", f"{loses} {{}}", "has the same effect"),
-        number,
+        lambda amount: estimate(amount, row.incremental_effect_se),
         f" {units}",
     )
     sentence = f"Against {terms.comparator}, {row.strategy} {cost} and {effect}."
@@ -108,13 +108,13 @@ def _against_comparator(terms: Terms, row: Any) -> str:
 
 
 def _change(
-    estimate: tuple[float, float, float],
+    change: tuple[float, float, float],
     phrases: tuple[str, str, str],
     write: Callable[[float], str],
     unit: str = "",
 ) -> str:
     """A rise, a fall or neither, with the interval turned the same way as the verb."""
-    mean, lower, upper = estimate
+    mean, lower, upper = change
     if mean < 0:
         lower, upper = -upper, -lower
     phrase = phrases[0 if mean > 0 else 1 if mean < 0 else 2].format(write(abs(mean)) + unit)

@@ -44,6 +44,11 @@ class Terms:
         """What a table or figure must say to be read on its own."""
         return f"The comparator is {self.comparator}, and {self.outcome.direction}."
 
+    @property
+    def stated_by_study(self) -> dict[str, Any]:
+        """The perspective, price year and the like, where the study file gave them."""
+        return self.findings.facts.get("projection") or self.findings.facts.get("trial") or {}
+
     def at(self, table: str, threshold: float) -> pd.DataFrame:
         rows = self.findings.tables[table]
         # A threshold that has been through a text file may have lost its last bit.
@@ -64,7 +69,10 @@ class Terms:
 
     def in_money(self, quantity: str) -> str:
         """An axis label or a header, with the currency if it is known."""
-        return f"{quantity} ({self.facts['currency']})" if self.facts["currency"] else quantity
+        price_year = self.stated_by_study.get("price_year")
+        currency = self.facts["currency"] or "prices" * bool(price_year)
+        unit = " ".join(str(part) for part in (price_year, currency) if part)
+        return f"{quantity} ({unit})" if unit else quantity
 
     def threshold_axis(self, ax: Any) -> None:
         """Label the x axis as willingness to pay, and mark the thresholds written about."""

@@ -37,13 +37,13 @@ def _counted(kinds: list[str]) -> str:
 
 def _priors(findings: Findings) -> str:
     sentences = []
-    for name, which in (("priors", "The model's"), ("decision_priors", "Further, uncalibrated")):
+    for name, which in (("priors", "The model had"), ("decision_priors", "The decision added")):
         if (table := findings.tables.get(name)) is not None:
             families = [
                 "Dirichlet" if given.startswith("Dirichlet") else fitted.partition("(")[0]
                 for given, fitted in zip(table["given"], table["distribution"], strict=True)
             ]
-            sentences.append(f"{which} parameters were {_counted(families)}.")
+            sentences.append(f"{which} {len(families)} parameters: {_counted(families)}.")
     return " ".join([*sentences, "The table of inputs gives each distribution and its source."])
 
 

@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from calib.findings import Findings
 from calib.report.blocks import Block, Section, Table
 from calib.report.sections import sensitivity_figures as figures
-from calib.report.sections.decision import icer_table
+from calib.report.sections.decision import icer_table, with_interval
 from calib.report.sections.decision_terms import Terms, capital
-from calib.report.wording import exact, interval, label, number, percent, series
+from calib.report.wording import exact, label, number, percent, series
 
 _BASE_CASE = "base case"
 
@@ -33,9 +32,12 @@ def sections(findings: Findings) -> list[Section]:
             table = icer_table(
                 terms, rows, f"base_case_{number_ + 1}", f"Costs and effects in {what}"
             )
-            blocks.append(replace(table, folded=name != _BASE_CASE))
+            short = replace(
+                table, folded=True, caption=f"Costs and effects in {what}. {terms.stated}"
+            )
+            blocks.append(table if name == _BASE_CASE else short)
     if "scenarios" in tables:
-        blocks += [_scenarios(terms, tables["scenarios"]), figures.scenario_curves(terms)]
+        blocks += [_scenarios(terms), figures.scenario_curves(terms)]
         answer.append(_robustness(terms))
     for name, draw in (
         ("tornado", figures.tornado),
@@ -51,24 +53,20 @@ def sections(findings: Findings) -> list[Section]:
     return [Section("Sensitivity analysis", blocks, answer)]
 
 
-def _scenarios(terms: Terms, table: pd.DataFrame) -> Table:
+def _scenarios(terms: Terms) -> Table:
     threshold = terms.thresholds[0]
-
-    def spread(row: Any, column: str) -> str:
-        compared = row["strategy"] != terms.comparator
-        return interval(*(row[column + end] for end in ("", "_lower", "_upper"))) * compared
 
     rows = [
         [
-            capital(row["scenario"]),
-            row["strategy"],
-            spread(row, "incremental_cost"),
-            spread(row, "incremental_effect"),
-            percent(row["probability"]),
-            percent(row["pairwise"]),
-            "Yes" * row["optimal"],
+            capital(row.scenario),
+            row.strategy,
+            with_interval(row, "incremental_cost") * (row.strategy != terms.comparator),
+            with_interval(row, "incremental_effect") * (row.strategy != terms.comparator),
+            percent(row.probability),
+            percent(row.pairwise),
+            "Yes" * row.optimal,
         ]
-        for row in terms.at("scenarios", threshold).to_dict("records")
+        for row in terms.at("scenarios", threshold).itertuples()
     ]
     header = ["Scenario", "Strategy", terms.in_money("Extra cost"), capital(terms.outcome.gains)]
     return Table(

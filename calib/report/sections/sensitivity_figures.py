@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from calib.decision.precision import ROUNDING
 from calib.findings import Findings
@@ -49,6 +49,10 @@ def _bars_layout(parts: list[pd.DataFrame]) -> dict[str, Any]:
     return style.grid(len(parts), 2, 0.75 + 0.3 * bars)
 
 
+def _range(row: Any) -> str:
+    return f"({number(row.low)} to {number(row.high)})".replace(" ", "\u00a0")
+
+
 def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
     moves = rows["swing"] > ROUNDING * rows["at_base"].abs()
     moving = rows[moves] if moves.any() else rows
@@ -68,8 +72,7 @@ def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
                 crossed = ~part[f"quadrant_{end}"].isin(["", part["quadrant_base"].iloc[0]])
                 ax.plot((base + own)[crossed], at[crossed], "k*", markersize=6, clip_on=False)
             names = [
-                f"{style.wrap(label(findings, row.parameter), 34, 1)}\n"
-                f"{number(row.low)} to {number(row.high)}"
+                style.wrap(f"{label(findings, row.parameter)} {_range(row)}", 36)
                 for row in part.itertuples()
             ]
             ax.set_yticks(at, names, fontsize=6.5)
@@ -92,10 +95,12 @@ def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
         rows["on"].iloc[0] == "icer"
         and bool((rows[["at_low", "at_base", "at_high"]] < 0).any(axis=None))
     )
+    calibrated = findings.facts["sensitivity"]["calibrated"]
+    alone = " Moved alone, a calibrated parameter need no longer fit the targets." * calibrated
     caption = (
         f"Tornado diagram: the parameters that move the result most, at most {_MOST_BARS}, each "
         f"taken alone to the ends of its range. The line is the base case."
-        f"{_against(findings, rows)}{signed}"
+        f"{_against(findings, rows)}{signed}{alone}"
     )
     return Figure(name, caption, draw, rows, **_bars_layout(parts))
 
@@ -200,7 +205,7 @@ def scenario_curves(terms: Terms) -> Figure:
                 look = terms.look(str(strategy)) | {"marker": ""}
                 lines[str(strategy)] = ax.plot(own["threshold"], own["probability"], **look)[0]
             terms.threshold_axis(ax)
-            style.plain_ticks(ax.xaxis, 5)
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
             ax.set(
                 title=style.wrap(capital(str(scenario)), 45),
                 ylim=(-0.02, 1.02),

@@ -50,7 +50,12 @@ def _states(findings: Findings, rows: pd.DataFrame, which: str) -> Block:
     def draw(ax: Any) -> None:
         boxes = {
             state: ax.text(
-                *at, style.wrap(label(findings, state), 16), ha="center", va="center", bbox=_BOX
+                *at,
+                style.wrap(label(findings, state), 16),
+                fontsize=7,
+                ha="center",
+                va="center",
+                bbox=_BOX,
             )
             for state, at in spot.items()
         }

@@ -1,6 +1,6 @@
 import pytest
 
-from calib.report.wording import number, percent
+from calib.report.wording import interval, number, percent
 
 
 @pytest.mark.parametrize(
@@ -26,3 +26,9 @@ def test_a_number_is_rounded_to_its_error():
 def test_only_certainty_reads_as_all_or_nothing():
     shares = (0, 0.0004, 0.666, 0.996, 0.9999, 1)
     assert [percent(s) for s in shares] == ["0%", "0.040%", "67%", "99.6%", "over 99.9%", "100%"]
+
+
+def test_an_interval_claims_no_more_than_its_draws_can():
+    assert interval(35_812, 1_234, 98_765, error=9_000) == "36,000 (1,200 to 99,000)"
+    assert interval(35_812, 12_345, 98_765, error=20) == "35,800 (12,300 to 98,800)"
+    assert interval(1.634e6, 1.11e6, 2.2e6) == "1.63 (1.11 to 2.20) million"
