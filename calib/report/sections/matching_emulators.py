@@ -134,7 +134,8 @@ def lattice(findings: Findings) -> Figure:
     def draw(axes: Any) -> None:
         for (row, column), ax in np.ndenumerate(axes):
             panel(ax, row, column)
-            style.plain_ticks(ax.xaxis, 2 if len(names) > 3 else 4)
+            style.plain_ticks(ax.xaxis, 4)
+            ax.tick_params(axis="x", labelrotation=90 * (len(names) > 2))
             if row == len(names) - 1:
                 ax.set_xlabel(style.wrap(coordinate_label(findings, names[column]), 22))
             else:
@@ -150,7 +151,8 @@ def lattice(findings: Findings) -> Figure:
         caption = (
             "The most constrained parameters. On and below the diagonal is the optical depth: the "
             "share of sets not ruled out at these values. Above it is the least implausibility "
-            f"found over the other parameters; beyond {cutoff:g}, nothing found there can match."
+            f"found over the other parameters. Above {cutoff:g}, every set tried there was ruled "
+            "out, though an isolated cell may only mean that too few were tried."
         )
     size = (DOUBLE_COLUMN, 1.0 + 1.35 * len(names))
     return Figure("match_lattice", caption, draw, table, size, (len(names), len(names)))
