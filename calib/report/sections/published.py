@@ -71,7 +71,7 @@ def _name(findings: Findings, row: Any) -> str:
         name += " at break-even"
     elif "decision" in findings.facts:
         name = output_name(findings, row["name"]) if row["strategy"] else name
-    link = {DIFFERENCE: "minus", RATIO: "over"}.get(row["statistic"], "against")
+    link = {DIFFERENCE: "minus", RATIO: "as a multiple of"}.get(row["statistic"], "against")
     details = [
         f" in {year(row['time'])}" * (not math.isnan(row["time"])),
         f", {row['strategy']}" * bool(row["strategy"]),
@@ -85,7 +85,7 @@ def _name(findings: Findings, row: Any) -> str:
 def _against_publication(findings: Findings, table: pd.DataFrame) -> Section:
     is_point = table["q2.5"].isna() & (table["name"] != R_SQUARED)
     blocks: list[Block] = []
-    answer = []
+    answer: list[str] = []
     for rows, show in ((table[~is_point], _intervals), (table[is_point], _points)):
         if len(rows):
             own, sentences = show(findings, rows)
@@ -126,7 +126,7 @@ def _points(findings: Findings, table: pd.DataFrame) -> tuple[list[Block], list[
         [
             _name(findings, row),
             interval(row["value"], row["lower"], row["upper"], _digits(row)),
-            (capital(row["status"]) or number(row["median"], max(_digits(row), 3)))
+            (capital(row["status"]) or number(row["median"], max(_digits(row) + 1, 3)))
             + " *" * (not row["agrees"]),
             _gap(row["relative_difference"], signed=True),
             capital(row["basis"]),
@@ -145,9 +145,8 @@ def _points(findings: Findings, table: pd.DataFrame) -> tuple[list[Block], list[
     sentences = [f"Ours round to {int(first['agrees'].sum())} of {len(first)} published figures."]
     others = first[first["agrees"] == 0]
     if len(gaps := others["relative_difference"].abs().dropna()):
-        span = " to ".join(dict.fromkeys([_gap(gaps.min()), _gap(gaps.max())]))
         furthest = _name(findings, others.loc[gaps.idxmax()])
-        sentences.append(f"The rest differ by {span}; the furthest is: {furthest}.")
+        sentences.append(f"The largest gap among the rest is {_gap(gaps.max())}: {furthest}.")
     sentences += [
         f"{_name(findings, row)}: we have no such figure ({row['status']})."
         for row in others[others["status"] != ""].to_dict("records")

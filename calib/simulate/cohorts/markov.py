@@ -38,14 +38,18 @@ class Markov:
         if not isinstance(cycle_length, Real) or not 0 < float(cycle_length) < math.inf:
             remedy = "Give one number of years, such as 1 / 12 for a month."
             raise InputError(_PLACE, "cycle_length is not a number above zero", remedy)
-        self._horizons, self._cycles = whole.astype(int), int(whole.max())
-        self._length, self._correction = float(cycle_length), correction
+        self._horizons: Any = condensed(whole).astype(int)
+        self._cycles: int = int(whole.max())
+        self._length: float = float(cycle_length)
+        self._correction: Any = correction
         cycle_weights(correction, self._cycles)  # A bad one is refused where it is written.
-        self.time = self._years(self._cycles)[:, None]
+        starts = self._years(self._cycles)
+        # A draw's clock stops at its own horizon, so it is not refused for what lies beyond.
+        self.time: Floats = np.minimum(starts[:, None], starts[self._horizons - 1])
 
     def _years(self, count: int) -> Floats:
         # Rounded, so that `time < 2` ends after exactly 24 monthly cycles.
-        return np.round(np.arange(count) * self._length, 12)
+        return (np.arange(count, dtype=np.float64) * self._length).round(12)
 
     def time_in_state(self, up_to: float | None = None) -> Floats:
         """Years since entering a state, at the start of a cycle. Longer stays count as `up_to`.

@@ -48,6 +48,7 @@ class Trace:
     def series(self, state: str, *others: str) -> dict[float, Any]:
         """The share of the cohort in these states, by time in years: an output for targets."""
         shares = np.sum([self[name] for name in dict.fromkeys([state, *others])], axis=0)
+        shares = np.where(np.arange(len(shares))[:, None] <= self._horizons, shares, np.nan)
         return dict(zip(self._times.tolist(), map(plain, shares), strict=True))
 
     def total(
@@ -98,7 +99,8 @@ class Trace:
 
     def _in_states(self, rewards: Mapping[str, Floats], rule: Any, factor: Floats) -> Any:
         rows, cycles = rule.shape
-        total, steady = 0.0, rule.sum(axis=1)[:, None] * factor[:rows]
+        steady = rule.sum(axis=1)[:, None] * factor[:rows]
+        total: Any = 0.0
         for state, reward in rewards.items():
             for people, (value,) in self._by_stay(state, reward):
                 if len(value) == 1:
@@ -109,7 +111,8 @@ class Trace:
         return total
 
     def _on_moves(self, rewards: Mapping[Any, Floats], factor: Floats) -> Any:
-        total, cycles = 0.0, len(factor)
+        cycles = len(factor)
+        total: Any = 0.0
         for move, reward in rewards.items():
             for state, chance in self._chances(move):
                 for people, (share, value) in self._by_stay(state, chance, reward):
