@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 TASKS = {
     "demo": [["calib", "run", "ethiopia-transmission"]],
-    "test": [["pytest", "-q", "-n", "auto", "--maxprocesses", "4"]],
+    "test": [["pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
 }
 

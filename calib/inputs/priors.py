@@ -167,7 +167,7 @@ class Priors:
             for row in members[:-1]:
                 share = columns[row.name]
                 columns[row.name], left = share / np.maximum(left, _EDGE), left - share
-        return np.column_stack(list(columns.values()))
+        return np.column_stack(list(columns.values()) or [np.empty((1, 0))])
 
 
 def read_priors(table: TableLike) -> Priors:

@@ -7,6 +7,7 @@ from calib.findings import Findings
 from calib.report import fonts
 from calib.report.blocks import Figure, Section, Table
 from calib.report.sections import (
+    bases,
     best_fit,
     cheers,
     decision,
@@ -19,6 +20,7 @@ from calib.report.sections import (
     published,
     sensitivity,
     structure,
+    trial,
 )
 
 _BEFORE_THE_DECISION = (
@@ -27,11 +29,14 @@ _BEFORE_THE_DECISION = (
     matching.sections,
     posterior.parameter_sections,
     projection.sections,
+    trial.sections,
 )
 _FROM_THE_DECISION = (
     decision.sections,
     information.sections,
+    trial.later_sections,
     sensitivity.sections,
+    bases.sections,
     published.sections,
     methods.sections,
 )

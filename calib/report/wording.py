@@ -56,7 +56,7 @@ def interval(
 ) -> str:
     """`error` is the centre's Monte Carlo error. That of a limit is some 2.7 times as large."""
     middle = estimate(centre, error) if error else number(centre, digits)
-    if math.isnan(lower):
+    if math.isnan(lower) or lower == upper:
         return middle
     low, high = (estimate(x, 2.7 * error) if error else number(x, digits) for x in (lower, upper))
     for _, word in _MAGNITUDES:

@@ -82,6 +82,7 @@ def describe(system: System) -> tuple[pd.DataFrame, pd.DataFrame]:
         rows += [(f"jump in {state} at {event.time:g}", text) for state, text in changes if text]
     rows += [(output, write(node)) for output, node in system.outputs.items()]
     moves = [*system.flows, *(move for event in system.events for move in event.transfers)]
+    moves = [move for move in moves if not {move.source, move.target} & set(system.averages)]
     edges = dict.fromkeys((0, "compartments", name(m.source), name(m.target)) for m in moves)
     return (
         pd.DataFrame(list(edges), columns=["part", "kind", "source", "target"]),

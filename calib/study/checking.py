@@ -17,7 +17,15 @@ from calib.study.economics import Economics
 from calib.study.pipeline import prepare_comparison
 from calib.study.plan import Plan, make_plans
 
-_STAGES = ("best_fit", "history_matching", "posterior", "projection", "decision", "sensitivity")
+_STAGES = (
+    "best_fit",
+    "history_matching",
+    "posterior",
+    "trial",
+    "projection",
+    "decision",
+    "sensitivity",
+)
 
 
 def check(study: str | Path) -> str:
@@ -51,7 +59,9 @@ def _describe(plan: Plan) -> str:
             "None is named, so you will run it through 'calib ask' and 'calib tell'."
             if runner.is_elsewhere
             else f"{model}{listing(files) or 'no files'}."
-        ],
+        ]
+        * (not plan.trial),
+        "Trial": plan.trial.describe() if plan.trial else [],
         "Priors": _priors(plan.priors),
         "Priors for the decision only": _priors(plan.later_priors),
         "Targets": _targets(plan.targets, outputs) if plan.targets else [],

@@ -1,5 +1,6 @@
 """The decision stage: carry parameter draws, with their ids, through every strategy."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -55,8 +56,18 @@ def parameter_draws(plan: Plan, findings: Findings) -> dict[str, xr.Dataset]:
         if not bases or (quick_model and len(matches) >= _FEWEST_MATCHES_BESIDE):
             bases["matches"] = xr.Dataset.from_dataframe(matches[names].rename_axis("draw"))
     if not bases:
-        bases["priors"] = plan.priors.sample(most, seed=generator(plan.seed, "psa"))[names]
+        most = most if plan.all_priors.uncertain or _is_stochastic(plan) else 1
+        drawn = plan.priors.sample(most, seed=generator(plan.seed, "psa"))
+        bases["priors"] = drawn.drop_vars(drawn.keys() - set(names))
     return {basis: _with_later(_thinned(draws, most), plan) for basis, draws in bases.items()}
+
+
+def _is_stochastic(plan: Plan) -> bool:
+    return bool(getattr(plan.model.simulator, "takes_seed", False))
+
+
+def _sizes(draws: xr.Dataset) -> dict[str, int]:
+    return {dim: draws.sizes[dim] for dim in ("chain", "draw") if dim in draws.dims}
 
 
 def _thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
@@ -67,8 +78,8 @@ def _thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
 
 def _with_later(draws: xr.Dataset, plan: Plan) -> xr.Dataset:
     """Add the parameters that are not calibrated, drawn independently."""
-    sizes = {dim: draws.sizes[dim] for dim in ("chain", "draw") if dim in draws.dims}
-    count = int(np.prod(list(sizes.values())))
+    sizes = _sizes(draws)
+    count = math.prod(sizes.values())
     later = plan.later_priors.sample(count, seed=generator(plan.seed, "psa", "later"))
     shaped = {
         name: (tuple(sizes), later[name].values.reshape(tuple(sizes.values())))
@@ -86,7 +97,7 @@ def simulate_draws(
 ) -> Simulated:
     """`fixed` values take the place of those parameters' draws."""
     flat = {str(name): values.values.ravel() for name, values in draws.items()}
-    count = len(next(iter(flat.values())))
+    count = math.prod(_sizes(draws).values())
     values = plan.all_priors.base_case | flat | dict(fixed or {})
     if fixed:
         rescale_shares(values, dict.fromkeys(fixed, True), plan.all_priors)
@@ -105,7 +116,7 @@ def simulate_draws(
         f"{what} They are left out for every strategy, which may bias the results; "
         "failed_draws.csv lists them."
     )
-    ids = draws.to_dataframe(dim_order=list(draws[next(iter(flat))].dims)).reset_index()
+    ids = draws.to_dataframe(dim_order=list(_sizes(draws))).reset_index()
     account.tables["failed_draws"] = pd.DataFrame(
         ids.iloc[row].to_dict() | {"strategy": comparison.names[s], "failure": why}
         for (row, s), why in outputs.failures.items()
@@ -122,11 +133,11 @@ def simulate_draws(
 
 def labelled(values: np.ndarray, draws: xr.Dataset, strategies: list[str]) -> xr.DataArray:
     """An array of (sets, strategies) under the ids of the draws."""
-    like = next(iter(draws.values()))
+    sizes = _sizes(draws)
     return xr.DataArray(
-        values.reshape(*like.shape, len(strategies)),
-        dims=(*like.dims, "strategy"),
-        coords={**like.coords, "strategy": strategies},
+        values.reshape(*sizes.values(), len(strategies)),
+        dims=(*sizes, "strategy"),
+        coords={**draws.coords, "strategy": strategies},
     )
 
 

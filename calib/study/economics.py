@@ -53,7 +53,7 @@ def read_economics(
     names = [str(strategy.name) for strategy in strategies]
     comparator = keys.comparator or names[0]
     require_known([comparator], names, "strategy", study.place(f"{table}.comparator"))
-    if not priors.uncertain:
+    if isinstance(keys, Decision) and not priors.uncertain:
         raise InputError(
             study.place("priors"), "every parameter is fixed", "Give at least one a distribution."
         )

@@ -93,8 +93,8 @@ def _exchange(
             plan.study.place("further"), "ask and tell take one analysis", "Give each its own file."
         )
     model, matching = plan.model.simulator, plan.study.keys.history_matching
-    if isinstance(model, VectorSimulator):
-        raise InputError(plan.study.place("model"), "calib compiles this model", "Use 'calib run'.")
+    if plan.trial or isinstance(model, VectorSimulator):
+        raise InputError(str(plan.study.path), "calib runs this model itself", "Use 'calib run'.")
     stochastic = model.takes_seed or bool(matching and (matching.replicates or 1) > 1)
     plan.model = replace(plan.model, simulator=Elsewhere(takes_seed=stochastic))
     with open_benches([plan], out, watcher(progress)) as benches:

@@ -41,14 +41,14 @@ def run(
     """
     plans = make_plans(study, seed, quick)
     for plan in plans:
-        if plan.study.keys.model is None:
+        if plan.study.keys.model is None and not plan.trial:
             raise InputError(
                 plan.study.place("model"),
                 "this key is missing",
                 "Add model = \"file.py:simulate\", or run the model yourself with 'calib ask'.",
             )
-        if scheduler and isinstance(plan.model.simulator, VectorSimulator):
-            plan.notes.append("The cluster was not used: a compiled model is quicker here.")
+        if scheduler and (plan.trial or isinstance(plan.model.simulator, VectorSimulator)):
+            plan.notes.append("The cluster was not used: it runs only functions and commands.")
     with open_benches(
         plans, out, watcher(progress), workers=workers, scheduler=scheduler
     ) as benches:
@@ -116,6 +116,19 @@ def _try(bench: Bench) -> Comparison | None:
 def _stages(bench: Bench, comparison: Comparison | None) -> Iterator[Findings]:
     plan, keys = bench.plan, bench.plan.study.keys
     calibrated, match, psa = Findings(), None, None
+    if plan.trial:
+        from calib.study.trial import trial_stage
+
+        workers, progress = bench.runner.workers, bench.runner.progress
+        yield trial_stage(
+            plan.trial,
+            seed=plan.seed,
+            quick=plan.quick,
+            workers=workers,
+            progress=progress,
+            stage=bench.stage,
+        )
+        return
     yield structure(plan)
     fitted: dict[str, float] = {}
     if keys.best_fit:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -22,6 +22,14 @@ from calib.study.model import StudyModel, file_hash, read_model
 from calib.study.who import who_targets_of
 from calib.study.who_keys import WhoKeys
 
+if TYPE_CHECKING:
+    from calib.study.trial import TrialPlan
+
+_KEYS_OF_A_TRIAL = {
+    *("title", "name", "seed", "synthetic", "summary", "notes", "labels"),
+    *("trial", "decision", "further"),
+}
+
 
 @dataclass
 class Plan:
@@ -36,6 +44,7 @@ class Plan:
     targets: Targets | None = None
     earlier: KnownRuns | None = None
     economics: Economics | None = None
+    trial: "TrialPlan | None" = None
     published: pd.DataFrame | None = None
     hashes: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -95,6 +104,8 @@ def _plan(study: StudyFile, seed: int | None, quick: bool) -> Plan:
     _check_stages(study)
     plan = Plan(study, keys.seed if seed is None else seed, quick, read_model(study))
     plan.hashes[study.path.name] = file_hash(study.path)
+    if keys.trial:
+        return _with_trial(plan)
     if keys.priors:
         plan.priors = read_priors(plan.table(keys.priors, "priors"))
     if compared and compared.priors:
@@ -132,8 +143,22 @@ def _plan(study: StudyFile, seed: int | None, quick: bool) -> Plan:
     return plan
 
 
+def _with_trial(plan: Plan) -> Plan:
+    from calib.study.trial import read_trial
+
+    plan.trial = read_trial(plan.study, plan.table, plan.seed)
+    plan.hashes |= {path.name: file_hash(path) for path in plan.trial.files}
+    plan.notes += plan.trial.notes
+    plan.warnings += plan.trial.warnings
+    return plan
+
+
 def _check_stages(study: StudyFile) -> None:
     keys = study.keys
+    if keys.trial:
+        for key in sorted(keys.model_fields_set - _KEYS_OF_A_TRIAL):
+            raise InputError(study.place(key), "a trial does not use this key", "Remove it.")
+        return
     calibrates = keys.calibrates
     compared = keys.decision or keys.projection
     if keys.decision and keys.projection:

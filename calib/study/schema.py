@@ -26,6 +26,7 @@ from calib.study.key_types import (
     short_for,
 )
 from calib.study.sensitivity_keys import Sensitivity
+from calib.study.trial_keys import Trial
 from calib.study.who_keys import WhoKeys
 
 
@@ -134,6 +135,7 @@ class StudyKeys(Section):
     history_matching: HistoryMatching | None = None
     best_fit: BestFit | None = None
     posterior: Posterior | None = None
+    trial: Trial | None = None
     projection: Projection | None = None
     decision: Decision | None = None
     sensitivity: Sensitivity | None = None

@@ -10,8 +10,15 @@ from calib.study.plan import Plan
 def structure(plan: Plan) -> Findings:
     model, comparator = plan.model.simulator, plan.comparator
     if isinstance(model, CompartmentModel):
-        flows, equations = describe(model.prepare(None)[0].system)
-        return Findings({"model_structure": flows, "model_equations": equations})
+        solver = model.prepare(None)[0]
+        flows, equations = describe(system := solver.system)
+        facts = {
+            "states": len(system.states),
+            "euler_step": system.euler_step,
+            "tolerance": solver.tolerance,
+        }
+        tables = {"model_structure": flows, "model_equations": equations}
+        return Findings(tables, facts={"model": facts})
     if isinstance(model, CohortModel):
         parts = model.structure(comparator.apply(plan.all_priors.base_case), comparator.name)
         return Findings({"model_structure": parts} if len(parts) else {})

@@ -178,3 +178,14 @@ def test_mistakes_are_found_before_any_long_work(workspace, old, new, message):
     with pytest.raises(calib.InputError, match=message):
         calib.run("study.toml", "out", workers=1)
     assert not Path("out").exists()
+
+
+def test_a_projection_of_fixed_parameters_is_one_run(workspace, no_figures):
+    priors = "name,distribution,value\nprice,fixed,1\ngain,fixed,2\nmild,fixed,1\nsevere,fixed,0\n"
+    study = """
+        model = "model.py:simulate"
+        priors = "priors.csv"
+        projection = { strategies = ["old", "new"], averted = "dalys" }
+        """
+    workspace({"model.py": MODEL, "priors.csv": f"{priors}fatal,fixed,0", "s.toml": study})
+    assert calib.run("s.toml", workers=1).answer[0].endswith("under new, a fall of 6.00.")

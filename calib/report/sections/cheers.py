@@ -55,7 +55,7 @@ def sections(findings: Findings, others: Sequence[Section]) -> list[Section]:
             for position, section in enumerate(others, 1)
             if any(word.lower() in section.title.rpartition(": ")[2].lower() for word in words)
         ]
-        if fact and not stated.get(fact):
+        if fact and not (stated.get(fact) or (fact == "years" and stated.get("horizon"))):
             where, to_add = [], f"State it: the study file does not. {to_add}".strip()
         place = f"Section{'s' * (len(where) > 1)} {series(where)}" if where else _AUTHOR
         rows.append([str(number), item, place, to_add])

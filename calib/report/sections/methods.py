@@ -5,7 +5,7 @@ from collections import Counter
 from calib.findings import Findings
 from calib.report.blocks import Section
 from calib.report.sections.decision_terms import Terms
-from calib.report.sections.projection import setting
+from calib.report.sections.projection import setting, stated
 from calib.report.wording import exact, label, number, percent, series, year
 
 _SAMPLERS = {
@@ -18,12 +18,14 @@ _SAMPLERS = {
 
 def sections(findings: Findings) -> list[Section]:
     writers = {
+        "model_equations": _solver,
         "priors": _priors,
         "targets": _targets,
         "best_fit": _best_fit,
         "waves": _matching,
         "posterior_fit": _posterior,
         "projections": lambda found: setting(found.facts["projection"]),
+        "trial_flow": _trial,
         "ceac": _decision,
         "base_case_outputs": _sensitivity,
     }
@@ -33,6 +35,17 @@ def sections(findings: Findings) -> list[Section]:
 
 def _counted(kinds: list[str]) -> str:
     return series(f"{count} {kind}" for kind, count in Counter(kinds).most_common())
+
+
+def _solver(findings: Findings) -> str:
+    facts = findings.facts["model"]
+    method = (
+        f"forward Euler at a step of {facts['euler_step']:g}, which is part of the model"
+        if facts["euler_step"]
+        else "fourth-order Runge-Kutta, halving the step until the relative error of each output "
+        f"was estimated to be below {facts['tolerance']:g}"
+    )
+    return f"The model has {facts['states']} differential equations. They were solved by {method}."
 
 
 def _priors(findings: Findings) -> str:
@@ -101,6 +114,31 @@ def _posterior(findings: Findings) -> str:
     if facts.get("pareto_k") is not None:
         sentences.append(f"The Pareto k of the weights was {facts['pareto_k']:.2f}.")
     return " ".join([*sentences, *["The fit did not converge."] * (not facts["converged"])])
+
+
+def _trial(findings: Findings) -> str:
+    facts, fit = findings.facts["trial"], findings.tables["trial_convergence"].iloc[0]
+    forms = next(iter(facts["models"].values()))
+    units = f" in {facts['clusters']:,} clusters" * bool(facts["clusters"])
+    terms = {outcome: series(names) for outcome, names in facts["terms"].items()}
+    outcomes = (
+        f"the {outcome} as {form}" + f", adjusted for {terms[outcome]}" * bool(terms[outcome])
+        for outcome, form in forms.items()
+    )
+    missing = {
+        "impute": f"Missing values were imputed {facts['data_sets']} times, and the draws pooled.",
+        "complete": "Only complete cases were analysed.",
+    }.get(
+        facts["missing"],
+        "Any missing outcomes were handled within the model, as missing at random.",
+    )
+    return (
+        f"The analysis had {facts['people']:,} people{units}. A joint Bayesian model treated "
+        f"{'; and '.join(outcomes)}. Each arm's means were averaged over the people analysed. "
+        f"{missing} It was sampled by the No-U-Turn sampler (PyMC and nutpie): {fit['draws']:,} "
+        f"draws, with a largest R-hat of {fit['worst_r_hat']:.3f} and {fit['divergences']:,.0f} "
+        f"divergences. {stated(facts)}"
+    ).strip()
 
 
 def _decision(findings: Findings) -> str:

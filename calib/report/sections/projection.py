@@ -45,7 +45,8 @@ def _most_averted(findings: Findings, facts: dict[str, Any], averted: pd.DataFra
         sentences.append(
             f"{output_name(findings, output)}{_span(facts)}: the largest change from "
             f"{facts['comparator']} is under {row['strategy']}, a {'fall' if sign > 0 else 'rise'} "
-            f"of {interval(sign * row['averted_mean'], *limits)}, with its 95% interval."
+            f"of {interval(sign * row['averted_mean'], *limits)}"
+            + (", with its 95% interval." if facts["draws"] > 1 else ".")
         )
     return sentences
 
@@ -68,6 +69,8 @@ def setting(facts: dict[str, Any]) -> str:
     sentences = [
         f"Every strategy was run on the same {facts['draws']:,} parameter sets, from "
         f"{basis_name(facts['bases'][0])}."
+        if facts["draws"] > 1
+        else "No parameter is uncertain, so each strategy was run once."
     ]
     if facts["years"] and not facts["discount"]:
         sentences.append(f"Totals run{_span(facts)} inclusive.")
@@ -83,10 +86,14 @@ def setting(facts: dict[str, Any]) -> str:
                 else "not discounted."
             )
         )
-    stated = {"the perspective is": facts["perspective"], "prices are of": facts["price_year"]}
-    if known := [f"{words} {value}" for words, value in stated.items() if value]:
-        sentences.append(f"{capital(series(known))}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, stated(facts)]).strip()
+
+
+def stated(facts: dict[str, Any]) -> str:
+    """The perspective and the price year, if the study gave them."""
+    given = {"the perspective is": facts["perspective"], "prices are of": facts["price_year"]}
+    known = series(f"{words} {value}" for words, value in given.items() if value)
+    return known and f"{capital(known)}."
 
 
 def _figure(findings: Findings, paths: pd.DataFrame) -> Figure:
@@ -123,8 +130,10 @@ def _figure(findings: Findings, paths: pd.DataFrame) -> Figure:
 
     return Figure(
         "projections",
-        "Projections, undiscounted: medians with 95% bands. Differences are taken within each "
-        "parameter set.",
+        "Projections, undiscounted"
+        + ": medians with 95% bands. Differences are taken within each parameter set"
+        * (facts["draws"] > 1)
+        + ".",
         draw,
         paths[paths["output"].isin(outputs)],
         (DOUBLE_COLUMN, 1.45 * len(outputs) + 0.8),
@@ -146,12 +155,14 @@ def _averted(findings: Findings, facts: dict[str, Any], averted: pd.DataFrame) -
                 percent(row["probability_averted"]) * compared,
             ]
         )
+    columns, spread = (5, ": means with 95% intervals") if facts["draws"] > 1 else (4, "")
     return Table(
         "averted",
-        f"Totals{_span(facts)}, and the amount averted against {facts['comparator']}: means "
-        "with 95% intervals. A negative amount averted is an increase.",
-        ["Outcome", "Strategy", "Total", "Averted", "Probability of a fall"],
-        rows,
+        f"Totals{_span(facts)}, and the amount averted against {facts['comparator']}{spread}. "
+        "A negative amount averted is an increase.",
+        ["Outcome", "Strategy", "Total", "Averted", "Probability of a fall"][:columns],
+        [row[:columns] for row in rows],
+        folded=len(rows) > 30,
     )
 
 
