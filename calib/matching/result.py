@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from calib.errors import InputError
 from calib.findings import Findings
+from calib.inputs.keys import key_at
 from calib.inputs.priors import Priors
 from calib.matching import storage
 from calib.matching.region import CUTOFF, Region
 from calib.matching.storage import KEY
-from calib.simulate.problem import KnownRuns
+from calib.simulate.problem import KnownRuns, Problem
 
 ParameterSets: TypeAlias = pd.DataFrame | Mapping[str, Any]
 
@@ -47,6 +48,20 @@ class HistoryMatch:
         """Why nothing can match, if that is so."""
         message: str | None = self._findings.facts[KEY]["conflict"]
         return message
+
+    def runs_for(self, problem: Problem) -> KnownRuns:
+        """For the engine: the runs, if they are of this problem's priors and targeted outputs."""
+        fit = self._findings.tables["match_fit"]
+        keys = tuple(map(key_at, fit["output"], fit["time"]))
+        if keys != problem.targets.keys or list(self._priors.free.items()) != list(
+            problem.priors.free.items()
+        ):
+            raise InputError(
+                "start",
+                "this history match has other priors or targeted outputs, or another order of them",
+                "Give the same tables to both, or leave start out.",
+            )
+        return self.known_runs
 
     def implausibility(self, frame: ParameterSets) -> NDArray[np.float64]:
         """For each set, the most SDs by which an emulator expects it to miss a target's limits.

@@ -100,7 +100,7 @@ def history_match_stage(bench: Bench, options: MatchingOptions) -> Findings:
 def posterior_stage(
     bench: Bench, options: PosteriorOptions, match: HistoryMatch | None
 ) -> Findings:
-    earlier = match.known_runs if match else None
+    earlier = match.runs_for(bench.problem) if match else None
 
     def compute() -> Findings:
         from calib.inference.fit import sample_posterior

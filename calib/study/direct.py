@@ -163,6 +163,6 @@ def fit_posterior(
     with Runner(model, workers=workers, progress=shown) as runner:
         problem = _problem(runner, priors, targets)
         check_posterior(problem, options)
-        known = start.known_runs if start else None
+        known = start.runs_for(problem) if start else None
         preflight.try_targets(problem, preflight.trial_design(problem.priors, seed), "the model")
         return sample_posterior(problem, options, seed=seed, earlier=known, progress=shown)

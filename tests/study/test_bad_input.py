@@ -2,6 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import calib
@@ -114,3 +115,12 @@ def test_help_imports_no_numerical_library():
     imported = {line.split("|")[-1].strip().split(".")[0] for line in shown.stderr.splitlines()}
     assert "Usage: calib" in shown.stdout and "typer" in imported
     assert not imported & {"numpy", "scipy", "pandas", "xarray", "numba", "matplotlib", "pymc"}
+
+
+def test_a_history_match_of_other_priors_cannot_start_a_posterior(line_study):
+    def line(params):
+        return {"y": {t: params["a"] + params["b"] * t for t in (0, 2)}}
+
+    match = calib.history_match(line, "priors.csv", "targets.csv", max_runs=20, runs_per_wave=20)
+    with pytest.raises(calib.InputError, match="another order"):
+        calib.fit_posterior(line, pd.read_csv("priors.csv")[::-1], "targets.csv", start=match)

@@ -5,7 +5,7 @@ import pandas as pd
 from calib.findings import Findings
 from calib.report.blocks import Block, Section, Table
 from calib.report.sections import matching_emulators, matching_runs
-from calib.report.wording import exact, interval, label, number, percent, series
+from calib.report.wording import exact, interval, label, number, percent, series, target_label
 
 _STATUSES = {
     "used": "used",
@@ -23,7 +23,7 @@ def sections(findings: Findings) -> list[Section]:
     facts, tables = findings.facts["history_match"], findings.tables
     blocks: list[Block] = []
     if "match_conflict" in tables:
-        blocks += [facts["conflict"], _conflict(tables["match_conflict"])]
+        blocks += [facts["conflict"], _conflict(findings, tables["match_conflict"])]
     blocks += [
         "A run matches when every output is inside its target's limits. After each wave of runs, "
         "emulators of the model rule out the parameter sets that cannot match, and the next wave "
@@ -82,7 +82,7 @@ def _emulators(findings: Findings) -> list[Section]:
             "Inactive, with under 1% of the effect on every emulated target: "
             f"{series([*inactive[:_MOST_NAMES], *rest])}."
         )
-    return [Section("Emulators", [*blocks, _verdicts(tables["match_emulators"])])]
+    return [Section("Emulators", [*blocks, _verdicts(findings, tables["match_emulators"])])]
 
 
 def _count(count: int, noun: str) -> str:
@@ -107,10 +107,10 @@ def _waves(waves: pd.DataFrame) -> Table:
     return Table("waves", caption, [*counts.values(), "Yield", "Prior left after it"], rows)
 
 
-def _conflict(conflict: pd.DataFrame) -> Table:
+def _conflict(findings: Findings, conflict: pd.DataFrame) -> Table:
     rows = [
         [
-            row.target,
+            target_label(findings, row.target),
             f"{number(row.lower, 4)} to {number(row.upper, 4)}",
             f"{number(row.lowest_run, 4)} to {number(row.highest_run, 4)}",
             number(row.closest_run, 4),
@@ -146,11 +146,11 @@ def _summary(findings: Findings) -> Table:
     return Table("match_summary", caption, header, rows, folded=True)
 
 
-def _verdicts(emulators: pd.DataFrame) -> Table:
+def _verdicts(findings: Findings, emulators: pd.DataFrame) -> Table:
     rows = [
         [
             exact(row["wave"]),
-            row["target"],
+            target_label(findings, row["target"]),
             _STATUSES[row["status"]],
             row["transform"] if row["status"] == "used" else "",
             number(row["explained"], 4),

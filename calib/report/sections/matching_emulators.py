@@ -17,6 +17,7 @@ from calib.report.sections.matching_runs import (
     wave_colours,
     wave_legend,
 )
+from calib.report.wording import target_label
 
 _LEAST_LOSS = 1e-6
 _MOST_LABELS = 40
@@ -58,7 +59,7 @@ def validation(findings: Findings) -> Figure:
             for side in (-cutoff, cutoff):
                 ax.axhline(side, color=style.GREY, ls="--", lw=0.6)
             reach = 1.1 * max(cutoff + 1, rows["error"].abs().max())
-            ax.set(title=style.wrap(target, 26), ylim=(-reach, reach))
+            ax.set(title=style.wrap(target_label(findings, target), 26), ylim=(-reach, reach))
             scale_to(ax, "x", rows["simulated"])
             style.plain_ticks(ax.yaxis, 4)
         axes[0, 0].figure.supxlabel("Simulated output", fontsize=8)
@@ -85,7 +86,7 @@ def active(findings: Findings) -> Figure:
         image = ax.imshow(shares, cmap="Blues", norm=scale, aspect="auto", interpolation="none")
         rows = [coordinate_label(findings, name) for name in names]
         ax.set_yticks(range(len(names)), [_clipped(name, 36) for name in rows])
-        columns = [_clipped(target, 24) for target in targets[::step]]
+        columns = [_clipped(target_label(findings, target), 24) for target in targets[::step]]
         ax.set_xticks(range(0, len(targets), step), columns, rotation=90 * (len(targets) > 3))
         bar = ax.figure.colorbar(image, ax=ax, ticks=[0, 0.1, 0.5, 1], label="Share of effect")
         bar.ax.yaxis.set_major_formatter(ticker.FuncFormatter(_percent))

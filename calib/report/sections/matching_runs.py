@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from calib.findings import Findings
 from calib.report import style
 from calib.report.blocks import DOUBLE_COLUMN, Figure
-from calib.report.wording import label
+from calib.report.wording import label, target_label
 
 _MOST_TARGETS, _MOST_PARAMETERS, _MOST_POINTS = 12, 5, 250
 
@@ -96,7 +96,10 @@ def outputs(findings: Findings) -> Figure:
             ax.axhspan(rows["lower"].iloc[0], rows["upper"].iloc[0], color=style.PALE, lw=0.8)
             ax.vlines(rows["wave"], rows["q2.5"], rows["q97.5"], colors=shades)
             ax.scatter(rows["wave"], rows["median"], c=shades, s=12, zorder=3)
-            ax.set(title=style.wrap(target, 26), xlim=(min(colours) - 0.5, max(colours) + 0.5))
+            ax.set(
+                title=style.wrap(target_label(findings, target), 26),
+                xlim=(min(colours) - 0.5, max(colours) + 0.5),
+            )
             scale_to(ax, "y", rows[["lower", "upper", "q2.5", "q97.5"]].to_numpy())
             _whole_waves(ax.xaxis)
         axes[0, 0].figure.supxlabel("Wave", fontsize=8)
