@@ -116,26 +116,25 @@ class ActiveTb:
         events = Tree({"severe": p[f"{kind}_severe"], "mild": p[f"{kind}_mild"], "none": REST})
         return events.total({"severe": severe, "mild": usual + tests, "none": usual})
 
-    def _outcomes(self, group: str) -> Tree:
-        names = ("success", "lost", "failure", "death")
-        return Tree({name: self.p[f"{group}_{name}"] for name in names})
+    def _outcomes(self, group: str) -> dict[str, Any]:
+        return {name: self.p[f"{group}_{name}"] for name in ("success", "lost", "failure", "death")}
 
     def _last_course(self, kind: str, group: str) -> Any:
         after = {"lost": self.lost, "failure": self.untreated, "death": self.death}
-        return self.course[kind] + self._outcomes(group).total(after)
+        return self.course[kind] + Tree(self._outcomes(group)).total(after)
 
     def _first_course(self, kind: str, years: int, on_relapse: Any, on_failure: Any) -> Any:
-        p, later = self.p, self.year**years
-        relapse = Tree({"retreated": p["retx"], "untreated": REST}).total(
-            {"retreated": self.presenting + self.retest + on_relapse, "untreated": self.untreated}
-        )
+        p, later, outcomes = self.p, self.year**years, self._outcomes(f"{kind}_new")
+        relapse = (p[f"{kind}_relapse"], {"retreated": p["retx"], "untreated": REST})
+        outcomes["success"] = (outcomes["success"], {"relapse": relapse, "cured": REST})
         after = {
-            "success": later * p[f"{kind}_relapse"] * relapse,
+            "retreated": later * (self.presenting + self.retest + on_relapse),
+            "untreated": later * self.untreated,
             "lost": later * self.lost,
             "failure": later * (self.retest + on_failure),
             "death": self.death,
         }
-        return self.course[kind] + self._outcomes(f"{kind}_new").total(after)
+        return self.course[kind] + Tree(outcomes).total(after)
 
     def susceptible(self) -> Any:
         p = self.p
@@ -195,7 +194,8 @@ def preventive_therapy(p: Draws, strategy: str) -> Tree:
     """The year of isoniazid, ending in the states of the Markov model."""
 
     def then(cure: Any) -> dict[str, Any]:
-        result = {"cured": cure, "infected": (REST, {"recent": p["recent"], "old": REST})}
+        infected = {"recent infection": p["recent"], "old infection": REST}
+        result = {"cured": cure, "infected": (REST, infected)}
         severe = {"admitted": (p["inh_admitted"], result), "at home": (REST, result)}
         return {
             "mild event": (p["inh_mild"], result),
@@ -228,7 +228,10 @@ def latent(p: Draws, strategy: str) -> dict[str, Any]:
     markov = calib.Markov(p["horizon"], correction="none")
     death = markov.probability(markov.by_age(LIFE_TABLE["rate"], p["start_age"]))
     early = markov.probability(calib.to_rate(p["prog"], years=2))
-    risks = {"recent": np.where(markov.time < 2, early, p["react"]), "old": p["react"]}
+    risks = {
+        "recent infection": np.where(markov.time < 2, early, p["react"]),
+        "old infection": p["react"],
+    }
     transitions: dict[str, Any] = {
         state: {"had TB": risk, "no TB": (REST, {"dead": death, state: REST})}
         for state, risk in risks.items()

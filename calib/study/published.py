@@ -173,12 +173,21 @@ def _calibrated(figure: Figure, findings: Findings) -> Found:
         if table is None or table["median"].isna().all():
             continue
         if figure["name"] == R_SQUARED:
-            values = findings.tables["targets"]["value"].to_numpy()
-            misfit = ((table["median"].to_numpy() - values) ** 2).sum()
-            yield _point(basis, 1 - misfit / ((values - values.mean()) ** 2).sum())
+            yield _point(basis, _explained(table["median"], findings))
         else:
             ours = table.set_index("parameter").loc[figure["name"], _OURS]
             yield {"basis": basis} | ours.to_dict()
+    if "best_fit" in findings.facts:
+        if figure["name"] == R_SQUARED:
+            value = _explained(findings.tables["best_fit_targets"]["fitted"], findings)
+        else:
+            value = findings.facts["best_fit"]["parameters"][figure["name"]]
+        yield _point("best fit", value)
+
+
+def _explained(outputs: pd.Series, findings: Findings) -> float:
+    values = findings.tables["targets"]["value"].to_numpy()
+    return 1 - ((outputs.to_numpy() - values) ** 2).sum() / ((values - values.mean()) ** 2).sum()
 
 
 def _at_base_values(figure: Figure, findings: Findings) -> "pd.Series | None":

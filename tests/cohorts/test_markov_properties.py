@@ -181,7 +181,14 @@ def test_a_tree_starts_a_markov_model_in_any_kind_of_function():
         np.testing.assert_allclose(found["cost"], 100 * some)
         np.testing.assert_allclose(found["crises"], (1 - some) * 0.5 * (1 + 0.8 + 0.64))
     parts = model.structure({"fit": 0.5, "cost": 1}).groupby("kind")
-    assert {kind: set(rows["source"] + ">" + rows["target"]) for kind, rows in parts} == {
-        "tree": {"start>surgery", "surgery>dead", "surgery>well", "start>ill"},
-        "markov": {"well>well", "ill>dead", "ill>ill", "dead>dead"},
+    assert {
+        kind: set(zip(rows["source"], rows["target"], strict=True)) for kind, rows in parts
+    } == {
+        "tree": {
+            ("start", "start > surgery"),
+            ("start > surgery", "start > surgery > dead"),
+            ("start > surgery", "start > surgery > well"),
+            ("start", "start > ill"),
+        },
+        "markov": {("well", "well"), ("ill", "dead"), ("ill", "ill"), ("dead", "dead")},
     }

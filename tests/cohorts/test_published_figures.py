@@ -102,3 +102,12 @@ def test_figures_with_limits_or_times_are_set_beside_draws(study, sensitivity):
 def test_a_figure_that_the_study_cannot_give_is_refused(study, row, message):
     with pytest.raises(calib.InputError, match=f"published.csv.*{message}"):
         study([row])
+
+
+def test_parameters_are_set_beside_a_best_fit(line_study, no_figures):
+    (line_study / "published.csv").write_text("name,value\na,4.0\nb,1.5\nR-squared,1.00\n")
+    study = line_study / "study.toml"
+    opening = study.read_text().partition("[history_matching]")[0]
+    study.write_text(f'{opening}published = "published.csv"\n[best_fit]\nstarts = 2\n')
+    table = calib.run(study, workers=1).tables["published_comparison"]
+    np.testing.assert_allclose(table[["median", "agrees"]], [[4, 1], [1, 0], [1, 1]], atol=1e-3)

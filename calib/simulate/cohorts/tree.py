@@ -69,10 +69,11 @@ class Tree:
                 yield from branch[2]._walk()
 
     def _edges(self, origin: str) -> Iterator[tuple[str, str]]:
+        """Nodes go by their paths, since one name may stand at several places."""
         for name, _, after in self._branches:
-            yield origin, name
+            yield origin, (node := f"{origin} > {name}")
             if after:
-                yield from after._edges(name)
+                yield from after._edges(node)
 
     @cached_property
     def _names(self) -> list[str]:
