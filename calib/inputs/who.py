@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import special
 
 from calib.atomic import replacing
 from calib.errors import InputError, listing, suggest
 from calib.inputs.keys import describe
 from calib.inputs.table import TableLike
-from calib.inputs.targets import Targets, read_targets
+from calib.inputs.targets import INTERVAL_SDS, Targets, read_targets
 from calib.inputs.who_export import Country, Export, read_export
 
 OUTPUTS = ("incidence", "deaths")
@@ -94,8 +95,8 @@ def country_targets(
             )
         if "+" in columns:
             notes.append(
-                f"this export has no total of deaths, so {name} is {columns}, with the distances "
-                "to their limits added in quadrature"
+                f"this export has no total of deaths, so {name} is {columns}, with limits "
+                "worked out from their two variances"
             )
         meaning = _MEANINGS[stem] + (", per 100,000 people a year" if rates else ", number a year")
         factor = f", times {scales[output]:.12g}" * (scales[output] != 1)
@@ -183,9 +184,18 @@ def _series(
     halves = [f"e_mort_exc_tbhiv{unit}", f"e_mort_tbhiv{unit}"]
     if stem != "e_mort" or export.has(stem + unit) or not all(map(export.has, halves)):
         return export.estimates(stem + unit, rows), stem + unit
-    first, second = (export.estimates(column, rows) for column in halves)
-    distances = np.hypot(first - first[:, :1], second - second[:, :1]) * [0, -1, 1]
-    return first[:, :1] + second[:, :1] + distances, " + ".join(halves)
+    return _total(*(export.estimates(column, rows) for column in halves)), " + ".join(halves)
+
+
+def _total(first: NDArray[np.float64], second: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Two independent estimates added: the limits are a gamma's with their mean and variance."""
+    total, widths = first + second, [part[:, 2] - part[:, 1] for part in (first, second)]
+    # Otherwise one part is exact, or both are zero, and the limits simply add.
+    both = (widths[0] > 0) & (widths[1] > 0) & (total[:, 0] > 0)
+    mean, variance = total[both, :1], (np.hypot(*widths)[both, None] / INTERVAL_SDS) ** 2
+    limits = special.gammaincinv(mean**2 / variance, [0.025, 0.975]) * variance / mean
+    total[both, 1:] = np.clip(limits, mean * [0, 1], mean * [1, np.inf])
+    return total
 
 
 def _rounding(value: float, is_rate: bool) -> float:

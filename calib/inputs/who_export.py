@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -31,6 +31,7 @@ class Country:
 @dataclass(frozen=True)
 class Export:
     table: Table
+    _numbers: dict[str, NDArray[np.float64]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def _years(self) -> NDArray[np.int64]:
@@ -39,6 +40,10 @@ class Export:
             cause = f"{years[row]:g} is not a year"
             raise InputError(self.table.place(row, "year"), cause, "Write it like 2020.")
         return years.astype(np.int64)
+
+    @cached_property
+    def _text(self) -> dict[str, list[str]]:
+        return {column: self.table.text(column) for column in _IDENTIFYING[:3]}
 
     @cached_property
     def vintage(self) -> str:
@@ -51,7 +56,7 @@ class Export:
     @cached_property
     def codes(self) -> dict[str, str]:
         """The ISO3 code for each name and code in the file, all in their plain form."""
-        names, short, long = (self.table.text(column) for column in _IDENTIFYING[:3])
+        names, short, long = self._text.values()
         codes = {}
         for name, iso2, iso3 in dict.fromkeys(zip(names, short, long, strict=True)):
             # R and pandas read Namibia's code as missing, and save it so.
@@ -62,7 +67,7 @@ class Export:
 
     def country(self, asked: str) -> Country:
         """A country by its name, or by its ISO2 or ISO3 code."""
-        names, codes = self.table.text("country"), self.table.text("iso3")
+        names, codes = self._text["country"], self._text["iso3"]
         if (iso3 := self.codes.get(_plain(asked))) is None:
             near = _similar(asked, dict(zip(codes, names, strict=True)))
             remedy = f"Did you mean {' or '.join(near)}?" if near else "Give its ISO3 code, as KEN."
@@ -87,9 +92,10 @@ class Export:
         """The value, lower and upper limit in these rows, as (rows, 3). NaN is missing."""
         if absent := [column + end for end in _LIMITS if column + end not in self.table.columns]:
             raise InputError(self.table.name, f"it has no column {listing(absent)}", _THE_EXPORT)
-        found = np.column_stack(
-            [self.table.numbers(column + limit, missing=True)[rows] for limit in _LIMITS]
-        )
+        if column not in self._numbers:
+            parts = [self.table.numbers(column + limit, missing=True) for limit in _LIMITS]
+            self._numbers[column] = np.column_stack(parts)
+        found = self._numbers[column][rows]
         # Early exports print no limits beside an estimate of zero.
         found[(found[:, 0] == 0) & np.isnan(found[:, 1:]).all(axis=1)] = 0.0
         for row, (value, lower, upper) in zip(rows, found, strict=True):

@@ -203,10 +203,12 @@ class CompartmentModel:
 
     def ramp(self, slope: Any, start: Any, end: Any) -> Expression:
         """Zero until `start`, then changing by `slope` a unit of time until `end`, then level."""
-        if isinstance(start, Real) and isinstance(end, Real) and end < start:
-            raise refuse(f"a ramp ends at {end}, before its start at {start}", "Swap them.")
-        # Times that are parameters may come out of order; the root then fails the run.
-        return slope * (np.clip(self.time, start, end) - start + 0 * np.sqrt(lift(end) - start))
+        elapsed = np.clip(self.time, start, end) - start
+        if isinstance(length := end - start, Expression):
+            return slope * (elapsed + 0 * np.sqrt(length))  # Times out of order fail the run.
+        if length < 0:
+            raise refuse(f"a ramp ends at {end:g}, before its start at {start:g}", "Swap them.")
+        return slope * elapsed
 
     def _lag(self, quantity: Any, time: Any, initial: Any, *, conserving: bool) -> Expression:
         entering, mean = lift(quantity), lift(time)
@@ -215,7 +217,8 @@ class CompartmentModel:
             self._check(part, "a delay or an average", forbidden=("integral",))
         if any(node.op == "constant" and node.value <= 0 for node in mean.cells.values()):
             raise refuse("a delay or an average has no positive time", "Give one above zero.")
-        mean = mean + 0 * np.log(mean)  # A parameter that is not positive fails the run.
+        if isinstance(time, Expression):
+            mean = mean + 0 * np.log(mean)  # A time that is not positive fails the run.
         size, name = first * mean if conserving else first, f"lag {len(self._averages) + 1}"
 
         def declare(at: Mapping[str, str]) -> Node:
