@@ -23,6 +23,12 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     further: dict[str, "Findings"] = field(default_factory=dict)
 
+    @property
+    def strategies(self) -> list[str]:
+        if "decision" in self.facts:
+            return list(self.facts["decision"]["strategies"])
+        return list(self.facts.get("projection", {}).get("settings", ()))
+
     def __or__(self, other: "Findings") -> "Findings":
         return Findings(
             self.tables | other.tables,

@@ -18,7 +18,8 @@ from calib.study.decision import decision_stage, parameter_draws
 from calib.study.output import publish
 from calib.study.plan import Plan, make_plans
 from calib.study.results import Results
-from calib.study.sensitivity import check_sensitivity, sensitivity_outputs, sensitivity_stage
+from calib.study.sensitivity import sensitivity_stage
+from calib.study.sensitivity_requests import check_sensitivity, sensitivity_outputs
 from calib.study.structure import structure
 
 
@@ -158,6 +159,9 @@ def _stages(bench: Bench, comparison: Comparison | None) -> Iterator[Findings]:
 def _publish(benches: list[Bench], parts: list[Findings]) -> Results:
     main, findings = benches[0], parts[0]
     findings.further = {part.facts["name"]: part for part in parts[1:]}
+    strategies = list(dict.fromkeys(name for part in parts for name in part.strategies))
+    for part in parts:
+        part.facts["all_strategies"] = strategies
     total = findings.facts["simulator_runs"] = sum(bench.runner.total_runs for bench in benches)
     timings: Counter[str] = Counter()
     for bench in benches:

@@ -27,6 +27,7 @@ class Tornado(Section):
     time: float | None = None
     parameters: Names = []
     strategies: Names = []
+    scenario: Name | None = None
     change: Annotated[float, Field(gt=0, le=1)] | None = None
 
 
@@ -56,6 +57,7 @@ class Scenario(Section):
     years: Years | None = None
     cost_output: Name | None = None
     effect_output: Name | None = None
+    effect_unit: Name | None = None
 
 
 class Sensitivity(Section):

@@ -43,7 +43,12 @@ STUDY = """
     discount = 0
     draws = 200
     [sensitivity]
-    tornado = [{}, { on = "icer", parameters = "price" }, { on = "whole", change = 0.1 }]
+    tornado = [
+      {},
+      { on = "icer", parameters = "price" },
+      { on = "whole", change = 0.1 },
+      { on = "icer", parameters = "gain", scenario = "dear" },
+    ]
     two_way = [{ parameters = ["price", "gain"] }, { parameters = ["price", "gain"], on = "cost" }]
     break_even = [{ parameter = "price" }, { parameter = "gain", range = [0.1, 1] }]
     sobol = { samples = 256 }
@@ -89,6 +94,11 @@ def test_a_change_of_quadrant_is_flagged(results):
     bar = results.tables["tornado"].query("analysis == 2").iloc[0]
     assert (bar["at_base"], bar["at_high"]) == pytest.approx((800, 1280))
     assert bar["quadrant_changes"] and bar["quadrant_low"] == "costs less and is more effective"
+
+
+def test_a_tornado_can_follow_a_scenario(results):
+    bar = results.tables["tornado"].query("scenario == 'dear'").iloc[0]
+    assert (bar["at_low"], bar["at_base"]) == pytest.approx((8000, 4000))
 
 
 def test_the_two_way_map_and_the_break_even_value_lie_on_the_same_line(results):

@@ -134,8 +134,8 @@ def test_latent_infection(tables, cohort):
 
 def test_tornado_bars(tables):
     def bar(cohort, parameter):
-        rows = tables[cohort]["tornado"].query("strategy == 'Wisepill'").set_index("parameter")
-        return list(rows.loc[parameter, ["at_low", "at_high"]])
+        rows = tables[cohort]["tornado"].query("strategy == 'Wisepill' and scenario == 'base case'")
+        return list(rows.set_index("parameter").loc[parameter, ["at_low", "at_high"]])
 
     assert bar("ds", "md") == pytest.approx([335, 475], abs=0.5)
     assert bar("contacts", "prog") == pytest.approx([3611, 645], abs=0.5)

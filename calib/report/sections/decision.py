@@ -17,7 +17,8 @@ def sections(findings: Findings) -> list[Section]:
     if "decision" not in findings.facts:
         return []
     terms = Terms.of(findings)
-    several = len(terms.strategies) > 2  # With two, the frontier and pairwise curve add nothing.
+    # With two strategies, or with equal effects, the frontier and pairwise curves add nothing.
+    several = len(terms.strategies) > 2 and terms.effects_differ
     chains = terms.facts["chains"]
     error = "allow for autocorrelation within chains" if chains else "take them as independent"
     blocks: list[Block] = [
@@ -30,7 +31,7 @@ def sections(findings: Findings) -> list[Section]:
         figures.ceac(terms),
         _acceptability(terms),
         *([figures.pairwise_ceac(terms)] if several else []),
-        figures.expected_loss(terms),
+        *([figures.expected_loss(terms)] if terms.effects_differ else []),
         _net_benefit(terms),
     ]
     return [Section("Cost-effectiveness", blocks, answer(terms))]

@@ -1,6 +1,6 @@
 """A decision's settings, and the words and lines that its tables and figures share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,13 +49,24 @@ class Terms:
         """The perspective, price year and the like, where the study file gave them."""
         return self.findings.facts.get("projection") or self.findings.facts.get("trial") or {}
 
+    @property
+    def effects_differ(self) -> bool:
+        """If not, only costs matter, and nothing changes with the threshold."""
+        gains = self.findings.tables["increments"].filter(like="incremental_effect")
+        return bool(gains.to_numpy().any())
+
+    def under(self, scenario: str) -> "Terms":
+        """The terms of a scenario, which may count another outcome."""
+        unit = self.findings.facts["sensitivity"]["units"].get(scenario, self.outcome.unit)
+        return replace(self, outcome=replace(self.outcome, unit=unit))
+
     def at(self, table: str, threshold: float) -> pd.DataFrame:
         rows = self.findings.tables[table]
         # A threshold that has been through a text file may have lost its last bit.
         return rows[np.isclose(rows["threshold"], threshold, rtol=1e-14, atol=0)]
 
     def look(self, strategy: str) -> dict[str, Any]:
-        return style.look(self.strategies.index(strategy))
+        return style.strategy_look(self.findings, strategy)
 
     def money(self, amount: float | str) -> str:
         """`$1,200`, `US$1,200` or `ETB 1,200`. Text is taken as already rounded."""

@@ -11,7 +11,7 @@ from calib.report.blocks import DOUBLE_COLUMN, Block, Figure, Section, Table
 from calib.report.sections.decision_terms import Terms
 from calib.report.wording import exact, label, number, series
 
-_MOST_BARS = 15
+_FEWEST_BARS, _MOST_BARS = 5, 15
 _OUT_OF_STEP = (
     "No parameter explains the costs or effects, so their rows may be out of step and these "
     "estimates may be noise."
@@ -26,7 +26,7 @@ def sections(findings: Findings) -> list[Section]:
         "The expected value of perfect information (EVPI) is the mean net benefit lost by choosing "
         "now instead of with all uncertainty gone. No research on this choice can be worth more. "
         "It is on the scale of the costs: per person if they are per person.",
-        _evpi_figure(terms),
+        *([_evpi_figure(terms)] if terms.effects_differ else []),
         _evpi_table(terms),
     ]
     answer = [_evpi_sentence(terms)]
@@ -134,7 +134,7 @@ def _evppi_figure(terms: Terms) -> Figure:
         [terms.at("evppi", k)["evppi"] / _evpi(terms, k)["evpi"] for k in thresholds]
     )
     ranked = shares.groupby(data["parameters"]).max().sort_values(ascending=False, kind="stable")
-    names = list(ranked.index[:_MOST_BARS])
+    names = list(ranked.index[: min(max((ranked > 0.001).sum(), _FEWEST_BARS), _MOST_BARS)])
     labels = [style.wrap(_name(terms, name), 36) for name in names]
     colours = [style.ORANGE if name in terms.facts["groups"] else style.SKY for name in names]
 

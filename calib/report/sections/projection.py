@@ -109,7 +109,7 @@ def _figure(findings: Findings, paths: pd.DataFrame) -> Figure:
                 ):
                     own, look = (
                         own.sort_values("time"),
-                        style.look(list(facts["settings"]).index(strategy)),
+                        style.strategy_look(findings, str(strategy)),
                     )
                     band = own[f"{prefix}q2.5"], own[f"{prefix}q97.5"]
                     ax.fill_between(

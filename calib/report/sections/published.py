@@ -17,44 +17,9 @@ _MUCH_WIDER = 1.5
 
 def sections(findings: Findings) -> list[Section]:
     found = []
-    if len(findings.facts.get("projection", {}).get("bases", ())) > 1:
-        found.append(_two_bases(findings))
     if "published_comparison" in findings.tables:
         found.append(_against_publication(findings, findings.tables["published_comparison"]))
     return found
-
-
-def _two_bases(findings: Findings) -> Section:
-    terms, facts = Terms.of(findings), findings.facts["projection"]
-    cells: dict[tuple[str, str], dict[str, str]] = {}
-    for row in findings.tables["averted"].to_dict("records"):
-        if row["strategy"] != terms.comparator:
-            what = f"Averted: {output_name(findings, row['output'])}"
-            spread = interval(row["averted_mean"], row["averted_q2.5"], row["averted_q97.5"])
-            cells.setdefault((what, row["strategy"]), {})[row["basis"]] = spread
-    for column, words in (
-        ("probability", "Best of all"),
-        ("pairwise", f"Beats {terms.comparator}"),
-    ):
-        for threshold in terms.thresholds:
-            for row in (
-                terms.at("decision_by_basis", threshold).dropna(subset=column).to_dict("records")
-            ):
-                what = f"{words} at {terms.price(threshold)}"
-                cells.setdefault((what, row["strategy"]), {})[row["basis"]] = percent(row[column])
-    draws = findings.tables["decision_by_basis"].groupby("basis")["draws"].first()
-    table = Table(
-        "by_basis",
-        f"The decision on each basis: means with 95% intervals, and probabilities. {terms.stated}",
-        ["Quantity", "Strategy", *(f"{capital(b)} ({draws[b]:,} draws)" for b in facts["bases"])],
-        [[*key, *(by_basis[b] for b in facts["bases"])] for key, by_basis in cells.items()],
-    )
-    explanation = (
-        "The set of matches gives equal weight to every parameter set that is inside all the "
-        "limits. The posterior weighs each by how near it comes to the targets' values. They "
-        "answer different questions, and the decision above rests on the posterior."
-    )
-    return Section("The posterior beside the set of matches", [explanation, table])
 
 
 def _name(findings: Findings, row: Any) -> str:

@@ -1,6 +1,7 @@
 """Sensitivity analysis: the base case, scenarios, break-even values, and their figures."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -25,19 +26,10 @@ def sections(findings: Findings) -> list[Section]:
     blocks: list[Block] = [f"The base case gives each parameter its stated value{calibrated}."]
     if "base_case" in tables:
         terms = Terms.of(findings)
-        for number_, (name, rows) in enumerate(tables["base_case"].groupby("scenario", sort=False)):
-            what = (
-                "the base case" if name == _BASE_CASE else f"the scenario '{name}' at base values"
-            )
-            table = icer_table(
-                terms, rows, f"base_case_{number_ + 1}", f"Costs and effects in {what}"
-            )
-            short = replace(
-                table, folded=True, caption=f"Costs and effects in {what}. {terms.stated}"
-            )
-            blocks.append(table if name == _BASE_CASE else short)
+        blocks += _base_cases(terms, tables["base_case"])
     if "scenarios" in tables:
-        blocks += [_scenarios(terms), figures.scenario_curves(terms)]
+        blocks.append(_scenarios(terms))
+        blocks += [figures.scenario_curves(terms)] if terms.effects_differ else []
         answer.append(_robustness(terms))
     for name, draw in (
         ("tornado", figures.tornado),
@@ -51,6 +43,49 @@ def sections(findings: Findings) -> list[Section]:
     if "break_even" in tables:
         blocks.append(_break_even(Terms.of(findings), tables["break_even"]))
     return [Section("Sensitivity analysis", blocks, answer)]
+
+
+def _base_cases(terms: Terms, table: pd.DataFrame) -> Iterator[Table]:
+    for position, (name, rows) in enumerate(table.groupby("scenario", sort=False), 1):
+        own, subject = terms.under(str(name)), f"Costs and effects at base values in '{name}'"
+        if name == _BASE_CASE:
+            yield icer_table(own, rows, "base_case", "Costs and effects in the base case")
+        else:
+            shown = icer_table(own, rows, f"base_case_{position}", subject)
+            yield replace(shown, folded=True, caption=f"{subject}. {own.stated}")
+    cells = []
+    for row in table[table["strategy"] != terms.comparator].itertuples():
+        outcome = terms.under(str(row.scenario)).outcome
+        ratio = number(row.icer_against_comparator)
+        saves = row.cost_against_comparator < 0
+        per = (
+            f"saved per {outcome.unit} {'lost' if outcome.sign > 0 else 'added'}"
+            if saves
+            else f"per {outcome.gain}"
+        )
+        cells.append(
+            [
+                capital(str(row.scenario)),
+                row.strategy,
+                number(row.cost_against_comparator),
+                f"{number(row.gain_against_comparator)} {outcome.gains}",
+                ratio and f"{ratio} {per}",
+                capital(str(row.quadrant)),
+            ]
+        )
+    yield Table(
+        "base_case_pairwise",
+        f"Each strategy against {terms.comparator} at base values, with the others set aside.",
+        [
+            "Scenario",
+            "Strategy",
+            terms.in_money("Extra cost"),
+            "Gain",
+            terms.in_money("ICER"),
+            "It",
+        ],
+        cells,
+    )
 
 
 def _scenarios(terms: Terms) -> Table:

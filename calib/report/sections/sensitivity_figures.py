@@ -21,26 +21,29 @@ _MOST_BARS = 8
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "---", "ooo")
 
 
+def _terms(findings: Findings, rows: pd.DataFrame) -> Terms:
+    return Terms.of(findings).under(rows.iloc[0].get("scenario", ""))
+
+
 def _measure(findings: Findings, rows: pd.DataFrame) -> str:
     on, time = rows["on"].iloc[0], rows["time"].iloc[0]
     when = "" if math.isnan(time) else f" in {year(time)}"
     if "decision" not in findings.facts:
         return output_name(findings, on) + when
-    terms = Terms.of(findings)
+    terms = _terms(findings, rows)
     if on == "net benefit":
         return terms.in_money("Incremental net benefit")
+    if on == "effect":
+        return capital(terms.outcome.units) + when
     if on == "icer":
         return terms.in_money(f"ICER per {terms.outcome.gain}")
-    return (
-        output_name(findings, findings.facts["projection"][on] if on in ("cost", "effect") else on)
-        + when
-    )
+    return output_name(findings, findings.facts["projection"][on] if on == "cost" else on) + when
 
 
 def _against(findings: Findings, rows: pd.DataFrame) -> str:
     if (on := rows["on"].iloc[0]) not in ("net benefit", "icer"):
         return ""
-    terms, threshold = Terms.of(findings), findings.facts["sensitivity"]["threshold"]
+    terms, threshold = _terms(findings, rows), findings.facts["sensitivity"]["threshold"]
     return f" Net benefit is at {terms.price(threshold)}." * (on != "icer") + f" {terms.stated}"
 
 
@@ -70,7 +73,7 @@ def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
                 for layer, shown in enumerate((behind, ~behind)):
                     ax.barh(at[shown], own[shown], 0.65, base, color=ends[end][0], zorder=layer)
                 crossed = ~part[f"quadrant_{end}"].isin(["", part["quadrant_base"].iloc[0]])
-                ax.plot((base + own)[crossed], at[crossed], "k*", markersize=6, clip_on=False)
+                ax.plot((base + own)[crossed], at[crossed], "k*", markersize=6)
             names = [
                 style.wrap(f"{label(findings, row.parameter)} {_range(row)}", 36)
                 for row in part.itertuples()
@@ -83,7 +86,7 @@ def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
                 ax.set_xlim(base - 1, base + 1)
             ax.set(
                 title=style.wrap(part["strategy"].iloc[0], 32),
-                xlabel=style.wrap(_measure(findings, part), 36),
+                xlabel=style.wrap(_measure(findings, part), 24 if len(parts) > 1 else 60),
             )
             style.plain_ticks(ax.xaxis, 4 if len(parts) > 1 else 7)
         handles: list[Any] = [Patch(color=colour) for colour, _ in ends.values()]
@@ -98,8 +101,9 @@ def tornado(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
     calibrated = findings.facts["sensitivity"]["calibrated"]
     alone = " Moved alone, a calibrated parameter need no longer fit the targets." * calibrated
     caption = (
-        f"Tornado diagram: the parameters that move the result most, at most {_MOST_BARS}, each "
-        f"taken alone to the ends of its range. The line is the base case."
+        f"Tornado diagram ({rows['scenario'].iloc[0]}): the parameters that move the result "
+        f"most, at most {_MOST_BARS}, each taken alone to the ends of its range. The line is at "
+        "their base values."
         f"{_against(findings, rows)}{signed}{alone}"
     )
     return Figure(name, caption, draw, rows, **_bars_layout(parts))
@@ -124,7 +128,7 @@ def two_way(findings: Findings, rows: pd.DataFrame, name: str) -> Figure:
                 rivals = np.max([p["value"] for s, p in parts.items() if s != strategy], axis=0)
                 x, y, lead = grid(part, part["value"].to_numpy() - rivals)
                 colour, hatch = (
-                    (style.look(position)["color"], 0.35),
+                    (style.strategy_look(findings, strategy)["color"], 0.35),
                     _HATCHES[position % len(_HATCHES)],
                 )
                 ax.contourf(

@@ -102,8 +102,6 @@ def _turns(at: Any) -> tuple[Any, Any]:
 def _tree(findings: Findings, rows: pd.DataFrame, which: str) -> Block:
     children = rows.groupby("source", sort=False)["target"].agg(list).to_dict()
     root = rows["source"].iloc[0]
-    if rows["target"].duplicated().any() or root in set(rows["target"]):
-        return "The tree's branches are listed in model_structure.csv."
     places: dict[str, tuple[int, float]] = {}
     leaves: list[str] = []
 

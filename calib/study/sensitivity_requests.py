@@ -1,0 +1,128 @@
+"""What a study's [sensitivity] table asks for, checked before any long work."""
+
+from collections.abc import Iterator, Sequence
+
+from calib.decision.comparison import Valuation
+from calib.errors import InputError
+from calib.inputs.keys import Key, key_at
+from calib.sensitivity.subject import (
+    COST,
+    EFFECT,
+    ICER,
+    NET_BENEFIT,
+    Measure,
+)
+from calib.study.economics import Economics, require_known
+from calib.study.plan import Plan
+from calib.study.preflight import absent
+from calib.study.sensitivity_keys import Scenario, Sensitivity, Sobol, Tornado
+
+BASE_CASE = "base case"
+
+
+def tornadoes(keys: Sensitivity, economics: Economics) -> list[Tornado]:
+    if keys.tornado is not None:
+        return keys.tornado
+    return [Tornado()] if economics.decision else []
+
+
+def at_times(entry: Sobol) -> list[Measure]:
+    return [Measure(entry.on, time) for time in entry.time] or [Measure(entry.on)]
+
+
+def _measures(keys: Sensitivity, economics: Economics) -> Iterator[tuple[str, Measure]]:
+    for key, entries in (("tornado", tornadoes(keys, economics)), ("two_way", keys.two_way)):
+        yield from ((key, Measure(entry.on, entry.time)) for entry in entries)
+    for entry in keys.sobol:
+        yield from (("sobol", measure) for measure in at_times(entry))
+    yield from (("break_even", Measure(NET_BENEFIT)) for _ in keys.break_even)
+
+
+def sensitivity_outputs(plan: Plan) -> list[str]:
+    """The outputs of the model that [sensitivity] names."""
+    keys, economics = plan.study.keys.sensitivity, plan.economics
+    if keys is None or economics is None:
+        return []
+    own = (NET_BENEFIT, ICER, COST, EFFECT) if economics.decision else (NET_BENEFIT, ICER)
+    named = [measure.on for _, measure in _measures(keys, economics) if measure.on not in own]
+    for scenario in keys.scenarios.values():
+        named += filter(None, (scenario.cost_output, scenario.effect_output))
+    return named
+
+
+def check_sensitivity(plan: Plan, outputs: Sequence[Key]) -> None:
+    """Refuse, before any long work, whatever could not be carried out."""
+    keys, economics, priors = plan.study.keys.sensitivity, plan.economics, plan.all_priors
+    if keys is None or economics is None:
+        return
+    place, valuation = plan.study.place, economics.valuation
+    measures = list(_measures(keys, economics))
+    if not measures and not economics.decision:
+        raise InputError(
+            place("sensitivity"), "it asks for nothing", 'Add tornado = { on = "..." }.'
+        )
+    for key, measure in measures:
+        _check_measure(measure, key, economics, outputs, place(f"sensitivity.{key}"))
+    require_known(keys.ranges, priors.names, "parameter", place("sensitivity.ranges"))
+    for entry in (*tornadoes(keys, economics), *keys.two_way, *keys.break_even, *keys.sobol):
+        here = f"{place('sensitivity')}, {type(entry).__name__.lower()}"
+        names = getattr(entry, "parameters", None) or list(
+            filter(None, [getattr(entry, "parameter", "")])
+        )
+        require_known(names, priors.names, "parameter", here)
+        ranged = [*priors.uncertain, *keys.ranges]
+        if not (getattr(entry, "change", None) or getattr(entry, "range", None)):
+            for name in (name for name in names or ranged[:1] or ["each"] if name not in ranged):
+                raise InputError(here, f"{name} is fixed", "Give it limits in sensitivity.ranges.")
+        strategies, incremental = (
+            getattr(entry, "strategies", []),
+            Measure(getattr(entry, "on", ICER)),
+        )
+        allowed = [s.name for s in economics.strategies if s.name]
+        if incremental.is_incremental:
+            allowed.remove(str(economics.comparator.name))
+        require_known(strategies, allowed, "strategy to follow named", here)
+    for tornado in tornadoes(keys, economics):
+        here = place("sensitivity.tornado")
+        require_known(filter(None, [tornado.scenario]), keys.scenarios, "scenario", here)
+        if (
+            tornado.on == NET_BENEFIT
+            and keys.scenarios.get(tornado.scenario or "", Scenario()).effect_unit
+        ):
+            raise InputError(here, "no threshold prices that scenario's unit", 'Set on = "icer".')
+    for name, scenario in keys.scenarios.items():
+        here = place(f"sensitivity.scenarios.{name}")
+        if not economics.decision or name == BASE_CASE:
+            raise InputError(
+                here,
+                f"a scenario needs a [decision] and a name other than '{BASE_CASE}'",
+                "Add the one, or change the other.",
+            )
+        require_known(scenario.parameters, priors.names, "parameter", here)
+        valuation_under(valuation, scenario).check(outputs, here)
+
+
+def _check_measure(
+    measure: Measure, key: str, economics: Economics, outputs: Sequence[Key], place: str
+) -> None:
+    if measure.is_incremental:
+        if not economics.decision or measure.time is not None:
+            remedy = 'Add a [decision] and give no time, or set on = "an output of the model".'
+            raise InputError(place, f"{measure.on} cannot be worked out here", remedy)
+        if measure.on == ICER and key != "tornado":
+            raise InputError(place, "an ICER jumps where effects are equal", "Use net benefit.")
+        return
+    valued = {COST: economics.valuation.cost, EFFECT: economics.valuation.effect}
+    wanted = key_at(valued.get(measure.on) or measure.on, measure.time)
+    if wanted[0] not in dict(outputs) or (measure.time is not None and wanted not in outputs):
+        raise InputError(place, *absent(wanted, outputs))
+
+
+def valuation_under(usual: Valuation, scenario: Scenario) -> Valuation:
+    rates, years = scenario.discount, scenario.years
+    return Valuation(
+        scenario.cost_output or usual.cost,
+        scenario.effect_output or usual.effect,
+        (rates.cost, rates.effect) if rates else usual.discount,
+        (years[0], years[1]) if years else usual.years,
+    )
