@@ -1,5 +1,6 @@
 from ._version import __version__ as __version__
 from .decision.analysis import cea as cea
+from .decision.equity import concentration_index as concentration_index
 from .decision.frontier import icer_table as icer_table
 from .decision.sampling import Design as Design
 from .errors import AnalysisError as AnalysisError
@@ -33,5 +34,6 @@ from .study.exchange import tell as tell
 from .study.pipeline import run as run
 from .study.redraw import redraw as redraw
 from .study.results import load as load
+from .study.trial_model import trial_models as trial_models
 from .study.workspace import bundled_studies as bundled_studies
 from .study.workspace import new as new
