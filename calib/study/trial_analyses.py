@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -92,17 +91,7 @@ def _covariate_names(keys: Trial, outcome: str) -> list[str]:
 def _levels(values: Values, request: _Request) -> pd.Categorical | None:
     if not (keys := request.subgroup):
         return None
-    records, place = values.people.records, values.reading.place(request.key)
-    if keys.cuts:
-        cuts = sorted(set(keys.cuts))
-        names = [f"{low:g} to under {high:g}" for low, high in pairwise(cuts)]
-        names = [f"under {cuts[0]:g}", *names, f"{cuts[-1]:g} or more"]
-        numbers = records.numbers(keys.column, place)
-        levels = pd.cut(numbers, [-np.inf, *cuts, np.inf], right=False, labels=names)
-    else:
-        levels = records.few_levels(keys.column, place)
-    if len(levels.categories) < 2:
-        raise InputError(place, "everyone is in the same subgroup", "Name a column that varies.")
+    levels = values.subgroup(keys, request.key)
     if unknown := int(levels.isna().sum()):
         values.reading.warnings.append(
             f"{request.within}{unknown:,} people are left out, since their subgroup is unknown."

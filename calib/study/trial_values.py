@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from calib.errors import InputError, listing, suggest
 from calib.seeds import generator
-from calib.study.trial_keys import Dalys, Item, Sensitivity, Trial
-from calib.study.trial_people import RANK, FindTable, People, Reading, indicators
+from calib.study.trial_keys import Dalys, Item, Sensitivity, Subgroup, Trial
+from calib.study.trial_people import GROUP, RANK, FindTable, People, Reading, indicators
 from calib.trial import imputation
 from calib.trial.families import Floats
 from calib.trial.outcomes import LifeTable, Timing, product, read_life_table
@@ -230,6 +231,39 @@ class Values:
             found[name] = {n: np.nan_to_num(x, nan=np.nanmean(x)) for n, x in columns.items()}
         return found
 
+    def subgroup(self, keys: Subgroup, key: str) -> pd.Categorical:
+        records, place = self.people.records, self.reading.place(key)
+        if cuts := sorted(set(keys.cuts)):
+            names = [f"{low:g} to under {high:g}" for low, high in pairwise(cuts)]
+            names = [f"under {cuts[0]:g}", *names, f"{cuts[-1]:g} or more"]
+            numbers = records.numbers(keys.column, place)
+            levels = pd.cut(numbers, [-np.inf, *cuts, np.inf], right=False, labels=names)
+        else:
+            levels = records.few_levels(keys.column, place)
+        if len(levels.categories) < 2:
+            cause = "everyone is in the same subgroup"
+            raise InputError(place, cause, "Name a column that varies.")
+        return levels
+
+    def _within_arms(self) -> dict[str, dict[str, Floats]]:
+        """Wealth and subgroups, with a slope in each arm. An imputation model that lacked them
+        would wear away the very differences that the study goes on to look for."""
+        keys, found = self.reading.keys, {}
+        if keys.equity:
+            found["wealth"] = self.covariates([RANK], "equity")[RANK]
+        for name, subgroup in keys.subgroups.items():
+            if not (keys.equity and subgroup.column == GROUP):
+                levels = self.subgroup(subgroup, f"subgroups.{name}")
+                found[name] = {f"{name}: {x}": (levels == x) * 1.0 for x in levels.categories[1:]}
+        return {
+            name: {
+                f"{term}, {arm}": (x - x.mean()) * (self.people.arm == a)
+                for term, x in columns.items()
+                for a, arm in enumerate(self.people.arms)
+            }
+            for name, columns in found.items()
+        }
+
     def data_sets(self, keys: Trial) -> list[Columns]:
         return self._imputed if keys.missing == "impute" and self.incomplete else [self.recorded]
 
@@ -249,15 +283,16 @@ class Values:
                 )
         names = [*keys.covariates, *(keys.cost.covariates or ()), *(keys.effect.covariates or ())]
         groups = self.covariates(names, "covariates")
-        groups |= self.covariates(keys.predictors + [RANK] * bool(keys.equity), "predictors")
+        groups |= self.covariates(keys.predictors, "predictors")
         columns = {name: x for group in groups.values() for name, x in group.items()}
         for name, values in self.recorded.items():
             if name in self.incomplete or not (np.isnan(values).any() or name in keys.fill):
                 columns[name] = values
-        reading.notes.append(
-            f"The imputation model holds the arm{', the cluster' * bool(people.clusters)} and "
-            f"{listing(columns, 60)}."
-        )
+        held = listing(["the arm", *["the cluster"] * bool(people.clusters), *columns], 60)
+        if within := self._within_arms():
+            held += f"; and within each arm, {listing(within)}"
+        reading.notes.append(f"The imputation model holds {held}.")
+        columns |= {name: x for group in within.values() for name, x in group.items()}
         found: list[Columns] = []
         for number in range(keys.imputations):
             rng = generator(self.seed, "imputation", number)

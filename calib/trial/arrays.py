@@ -13,7 +13,7 @@ from calib.trial.priors import Specification, typical
 FIRST, SECOND, WEIGHT, STRUCTURAL, STRUCTURAL_WEIGHT, EVENT, EVENT_WEIGHT = range(7)
 _HARMLESS = 0.5  # Inside every family's support. It stands in wherever the weight is 0.
 # A standard normal as a few points, over which an unknown effect is summed.
-NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 NODE_LOGS = np.log(_WEIGHTS / _WEIGHTS.sum())
 
 

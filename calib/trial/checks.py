@@ -131,6 +131,7 @@ def log_probabilities(posterior: Posterior, outcome: str, people: Any, width: fl
     A density, a structural value and a count are then all the same kind of thing.
     """
     form, values = posterior.spec.form(outcome), posterior.sample.measure(outcome).values[people]
+    values = form.rounded(values)
     steps, terms = np.round(values / width), []
     with np.errstate(divide="ignore"):
         for share, distribution in _mixture(posterior, outcome, people):

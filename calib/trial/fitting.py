@@ -40,10 +40,12 @@ class Effort:
         """About `total` draws in all. Short chains have noisy R-hats, so their limit is wider."""
         if quick:
             return cls(2, 100, 100, 1.2, 10, 1)
-        if data_sets == 1:
-            return cls(draws=math.ceil(total / 4), least_ess=min(LEAST_ESS, total / 10))
+        if data_sets == 1 and total >= 2000:
+            return cls(draws=math.ceil(total / 4))
         draws = max(math.ceil(total / data_sets / 2), 100)
-        return cls(2, draws, min(draws, 300), 1.05 if draws >= 200 else 1.1, 50)
+        return cls(
+            2, draws, min(draws, 300), 1.05 if draws >= 200 else 1.1, 100 if data_sets == 1 else 50
+        )
 
 
 @dataclass(frozen=True)

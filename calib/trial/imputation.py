@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from calib.trial.data import Codes, Mask
 from calib.trial.families import Floats
@@ -32,13 +34,14 @@ def impute(
     gaps = np.isnan(values)
     incomplete = np.flatnonzero(gaps.any(axis=0))
     arms = np.eye(arm.max() + 1)[arm]
+    spread = values.std(axis=0)
+    scaled = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1)
     for j in incomplete:
         for own in arms.T.astype(bool):
-            wanted = own & gaps[:, j]
-            values[wanted, j] = rng.choice(values[own & ~gaps[:, j], j], wanted.sum())
-    centre, spread = values.mean(axis=0), values.std(axis=0)
-    spread[spread == 0] = 1
-    scaled = (values - centre) / spread
+            known, wanted = np.flatnonzero(own & ~gaps[:, j]), own & gaps[:, j]
+            # As normal scores, a few large costs or one dear arm cannot drown out the rest.
+            scaled[known, j] = ndtri((rankdata(values[known, j]) - 0.5) / len(known))
+            scaled[wanted, j] = scaled[rng.choice(known, wanted.sum()), j]
     # A unit normal prior on each slope, in residual SDs, copes with predictors that overlap.
     ridge = np.r_[np.full(arms.shape[1], 1e-4), np.ones(len(columns) - 1)]
     for _ in range(_CYCLES if len(incomplete) > 1 else 1):

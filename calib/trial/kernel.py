@@ -308,7 +308,7 @@ def _log_posterior(point: Any, model: Any, room: Any, gradient: Any, effects_onl
 def log_posterior() -> Callable[..., float]:
     """Kept on disk between runs, where there is somewhere to keep it.
 
-    Numba watches this file alone, so touch it after editing `kernel_families`.
+    Numba watches this file alone, so touch it after editing `kernel_families` or `arrays`.
     """
     try:
         return numba.njit(cache=True, nogil=True, **families.OPTIONS)(_log_posterior)
