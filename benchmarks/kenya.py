@@ -62,7 +62,8 @@ def main() -> int:
     print(f"Transmission, checked: {ours:,.0f} runs a second, {ours / loop:.0f} times this loop")
     print(f"  Largest difference from the loop: {error:.1e}")
     print(f"  {ours / PYSD_RUNS:,.0f} times PySD's recorded {PYSD_RUNS} (target: {TARGET_RATIO:,})")
-    print(f"  This loop: {loop:,.0f} a second; the one timed beside PySD: {LOOP_RUNS:,}")
+    allowing = ours / loop * LOOP_RUNS / PYSD_RUNS
+    print(f"  {allowing:,.0f} times, if this loop's {loop:,.0f} stands for the {LOOP_RUNS:,} there")
 
     individuals = load_object(ROOT / "models/kenya_pathway.py", "individuals")
     table = calib.read_priors(ROOT / "priors/kenya-diagnostics-pathway.csv").base_case

@@ -5,7 +5,6 @@ Stocks are people and rates are per year. The yearly Euler step is part of the m
 
 from pathlib import Path
 
-import numpy as np
 from kenya_pathway import expected
 from kenya_pathway_inputs import SCENARIOS
 
@@ -32,10 +31,12 @@ def transmission(end: int, every: int = 1) -> calib.CompartmentModel:
     T = model.state("T", p.T0)  # detected and treated
     N = S + L + A + T
 
-    gain = p.extra_detection + np.interp(p.scenario, range(len(SCENARIOS)), detection_gains())
+    gain = p.extra_detection
+    for number, rise in enumerate(detection_gains()):
+        gain += rise * (abs(p.scenario - number) < 0.5)
     aim = 0.46 + model.ramp(0.022, 2016, 2021) + gain * (model.time >= ROLL_OUT)
     # The thesis smooths the detection rate when it calibrates, and not in its experiments.
-    detection = np.where(p.smoothed, model.smooth(aim, 2), aim)
+    detection = p.smoothed * model.smooth(aim, 2) + (1 - p.smoothed) * aim
     fatality = (0.45 + model.ramp(-0.015, 2007, 2022)) / p.death_divisor
 
     model.flow(None, S, amount=p.b * N)

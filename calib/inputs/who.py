@@ -83,7 +83,7 @@ def country_targets(
             raise _no_estimates(export, country, stem, span, known)
         name = output + _RATE * rates
         if not known.all():
-            notes.append(f"{name} has no estimate in {_spans(span[~known])}, which is left out")
+            notes.append(f"{name} lacks an estimate or a limit in {_spans(span[~known])}: left out")
         found, kept = found[known], span[known]
         if (equal := found[:, 1] == found[:, 2]).any():
             half = np.array([_rounding(value, rates) / 2 for value in found[equal, 0]])

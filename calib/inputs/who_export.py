@@ -70,11 +70,11 @@ class Export:
         names, codes = self._text["country"], self._text["iso3"]
         if (iso3 := self.codes.get(_plain(asked))) is None:
             near = _similar(asked, dict(zip(codes, names, strict=True)))
-            remedy = f"Did you mean {' or '.join(near)}?" if near else "Give its ISO3 code, as KEN."
+            remedy = f"Did you mean {' or '.join(near)}?" if near else "Try its ISO3 code."
             raise InputError(self.table.name, f"it has no country '{asked}'", remedy)
         name, rows = names[codes.index(iso3)], dict[int, int]()
         for row, code in enumerate(codes):
-            if code != iso3 and names[row] == name:
+            if name and code != iso3 and names[row] == name:
                 cause = f"{name} has the code '{code}' here and '{iso3}' elsewhere"
                 raise InputError(self.table.place(row, "iso3"), cause, "Correct it.")
             if code == iso3 and rows.setdefault(int(self._years[row]), row) != row:

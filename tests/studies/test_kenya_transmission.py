@@ -21,6 +21,7 @@ SOBOL = {
     2005: [0.2826, 0, 0.6664, 0.0387, 0.2914, 0, 0.6703, 0.0412],
     2015: [0.9391, 0.0003, 0.0437, 0.0170, 0.9438, 0.0006, 0.0469, 0.0176],
 }
+RANGES = {"beta": [0.331, 0.405], "r": [0.0036, 0.0044], "p": [0.141, 0.171], "d": [3.5694, 4.3636]}
 TORNADO = {
     "beta": (18039, 18891), "p": (11634, 10495), "A0": (8573, 8397), "L0": (8343, 8310),
     "d": (2697, 2491), "mu": (1211, 1199), "r": (401, 401), "b": (269, 262), "T0": (67, 67),
@@ -77,22 +78,20 @@ def test_sobol_indices_on_the_authors_design(thesis):
     from SALib.analyze.sobol import analyze
     from SALib.sample import saltelli
 
-    free = calib.read_priors(ROOT / "priors/kenya-diagnostics-thesis.csv").free
-    problem = {"num_vars": 4, "names": list(free), "bounds": [d.support for d in free.values()]}
+    problem = {"num_vars": 4, "names": list(RANGES), "bounds": list(RANGES.values())}
     design = saltelli.sample(problem, 128, calc_second_order=False)
-    run = calib.run_model(thesis.model, BASE | dict(zip(free, design.T, strict=True)))
+    run = calib.run_model(thesis.model, BASE | dict(zip(RANGES, design.T, strict=True)))
     for year, indices in SOBOL.items():
         found = analyze(problem, run["incidence"].sel(time=year).values, calc_second_order=False)
         assert_allclose([*found["S1"], *found["ST"]], indices, rtol=0, atol=1e-4)
 
 
-def test_sobol_indices_through_a_study(workspace, no_figures):
-    study = f"""
-        model = "{ROOT.as_posix()}/models/kenya_transmission.py:model"
-        priors = "{ROOT.as_posix()}/priors/kenya-diagnostics-thesis.csv"
-        sensitivity.sobol = {{ on = "incidence", time = [2005, 2015], samples = 4096 }}
-        """
-    workspace({"s.toml": study})
+def test_sobol_indices_as_the_study_works_them_out(workspace, no_figures):
+    text = (ROOT / "reports/kenya-diagnostics.toml").read_text(encoding="utf-8")
+    own = text.split('[further."Thesis Sobol indices"]')[1].split("\n\n")[0]
+    lines = [line for line in own.splitlines() if not line.endswith("false")]
+    study = "\n".join(['model = "../models/kenya_transmission.py:model"', *lines])
+    workspace({"s.toml": study.replace("..", ROOT.as_posix())})
     table = calib.run("s.toml", workers=1).tables["sobol"].set_index(["time", "parameter"])
     for year, indices in SOBOL.items():
         rows = table.loc[year].loc[["beta", "r", "p", "d"]]

@@ -91,7 +91,7 @@ def test_equal_limits_are_widened_by_their_rounding_and_gaps_are_noted(synthetic
         [0, 0, 0.5],
     ]
     notes = " ".join(targets.notes)
-    assert "incidence are equal in 2001-2002" in notes and "no estimate in 2001" in notes
+    assert "incidence are equal in 2001-2002" in notes and "in 2001: left out" in notes
 
 
 def test_the_command_writes_a_table_that_reads_back_the_same(synthetic, command):

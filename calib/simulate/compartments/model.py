@@ -16,6 +16,7 @@ from calib.simulate.compartments.expression import (
     Expression,
     Node,
     Stratum,
+    apply,
     cells_of,
     joint_strata,
     leaves_first,
@@ -203,7 +204,7 @@ class CompartmentModel:
 
     def ramp(self, slope: Any, start: Any, end: Any) -> Expression:
         """Zero until `start`, then changing by `slope` a unit of time until `end`, then level."""
-        elapsed = np.clip(self.time, start, end) - start
+        elapsed = apply("minimum", apply("maximum", self.time, start), end) - start
         if isinstance(length := end - start, Expression):
             return slope * (elapsed + 0 * np.sqrt(length))  # Times out of order fail the run.
         if length < 0:
