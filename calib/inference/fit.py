@@ -14,6 +14,7 @@ from calib.inference.summary import describe
 from calib.progress import SILENT, Progress
 from calib.simulate.compartments.model import CompartmentModel
 from calib.simulate.problem import KnownRuns, Problem
+from calib.simulate.protocol import VectorSimulator
 
 # Arithmetic in Python takes a tenth of this, and a solver called from Python several times it.
 _QUICK_RUN_SECONDS = 5e-4
@@ -61,6 +62,8 @@ def _choose(job: Job) -> tuple[str, str]:
         if options.quick:
             return because("smc", "this is a quick run, and it has no sampler to compile")
         return because("nuts", "the model is compiled and has gradients")
+    if isinstance(runner.simulator, VectorSimulator):
+        return because("smc", "the model has no gradients, but runs all its draws at once")
     # A clock gives a different reading each time, and a resumed study must not change its mind.
     (quick,) = runner.remember(
         "posterior-method", lambda: np.array([runner.seconds_per_run < _QUICK_RUN_SECONDS])

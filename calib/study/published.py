@@ -217,7 +217,9 @@ def _projected(figure: Figure, findings: Findings) -> Found:
         chosen &= table["strategy"] == figure["strategy"]
     for column in given:
         chosen &= np.isclose(table[column], figure[column], rtol=1e-12, atol=0)
-    yield from table.loc[chosen, ["basis", *_OURS]].to_dict("records")
+    for row in table.loc[chosen, ["basis", *_OURS]].to_dict("records"):
+        one_run = findings.facts["projection"]["draws"] == 1
+        yield _point(BASE_CASE, row["median"]) if one_run else row
 
 
 def _contrast(figure: Figure, findings: Findings) -> Found:
@@ -231,8 +233,8 @@ def _contrast(figure: Figure, findings: Findings) -> Found:
         yield _point(basis, np.nan, "division by zero")
         return
     found = (own / other if figure["statistic"] == RATIO else own - other).ravel()
-    if basis == BASE_CASE:
-        yield _point(basis, found[0])
+    if len(found) == 1:
+        yield _point(BASE_CASE, found[0])
     else:
         yield {"basis": basis} | {name: summary(found)[name] for name in _OURS}
 

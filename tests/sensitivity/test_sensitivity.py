@@ -195,7 +195,11 @@ def test_a_projection_of_fixed_parameters_is_one_run(workspace, no_figures):
     study = """
         model = "model.py:simulate"
         priors = "priors.csv"
+        published = "paper.csv"
         projection = { strategies = ["old", "new"], averted = "dalys" }
         """
+    workspace({"paper.csv": "name,strategy,value\ndalys,new,9.0\ndalys,old,14.0\n"})
     workspace({"model.py": MODEL, "priors.csv": f"{priors}fatal,fixed,0", "s.toml": study})
-    assert calib.run("s.toml", workers=1).answer[0].endswith("under new, a fall of 6.00.")
+    results = calib.run("s.toml", workers=1)
+    assert any(line.endswith("under new, a fall of 6.00.") for line in results.answer)
+    assert results.tables["published_comparison"]["agrees"].tolist() == [1, 0]

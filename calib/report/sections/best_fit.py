@@ -10,9 +10,8 @@ from matplotlib.lines import Line2D
 from calib.findings import Findings
 from calib.report import style
 from calib.report.blocks import Block, Figure, Section, Table
+from calib.report.sections.posterior_fit import paged
 from calib.report.wording import exact, label, number, series, year
-
-_PANELS_PER_FIGURE = 12
 
 
 def sections(findings: Findings) -> list[Section]:
@@ -53,7 +52,7 @@ def _parameters(findings: Findings, table: pd.DataFrame) -> Table:
         for row in table.to_dict("records")
     ]
     header = ["Parameter", "Best fit", "Lower bound", "Upper bound", "On a bound"]
-    return Table("best-fit", "The best-fitting parameters and their bounds.", header, rows)
+    return Table("best_fit", "The best-fitting parameters and their bounds.", header, rows)
 
 
 def _targets(findings: Findings, fit: pd.DataFrame) -> Table:
@@ -67,26 +66,14 @@ def _targets(findings: Findings, fit: pd.DataFrame) -> Table:
         for row in fit.astype({"time": float}).to_dict("records")
     ]
     header = ["Output", "Time", "Target (limits)", "Best fit"]
-    return Table("best-fit-targets", "Each target and its best fit.", header, rows, folded=True)
+    return Table("best_fit_targets", "Each target and its best fit.", header, rows, folded=True)
 
 
 def _figures(findings: Findings, fit: pd.DataFrame) -> list[Figure]:
     groups = fit.groupby([fit["output"], fit["time"].isna()], sort=False)
     parts = [part.sort_values("time") for _, part in groups]
-    figures = []
-    for page, first in enumerate(range(0, len(parts), _PANELS_PER_FIGURE), 1):
-        chosen = parts[first : first + _PANELS_PER_FIGURE]
-        columns = 2 if len(chosen) in (2, 4) else 3
-        figures.append(
-            Figure(
-                "best-fit" if page == 1 else f"best-fit-{page}",
-                "The targets with their limits, and the model's output at the best fit.",
-                partial(_draw, findings, chosen),
-                pd.concat(chosen),
-                **style.grid(len(chosen), columns, 2.8 if len(chosen) <= 3 else 2.0),
-            )
-        )
-    return figures
+    caption = "The targets with their limits, and the model's output at the best fit."
+    return paged("best_fit", caption, parts, partial(_draw, findings))
 
 
 def _draw(findings: Findings, parts: list[pd.DataFrame], axes: Any) -> None:

@@ -1,5 +1,6 @@
 """The fit to the targets: bands over time, single targets, and the predictive checks."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -65,23 +66,24 @@ def _figures(findings: Findings, fit: pd.DataFrame, shown: list[str]) -> list[Fi
         caption += " Outputs are computed at the targets' times, and joined by straight lines."
     if "prior_" in shown:
         caption += " Where the prior is much the wider, it runs off the panel."
+    return paged("fit", caption, parts, partial(_draw, findings, shown))
+
+
+def paged(
+    name: str, caption: str, parts: list[pd.DataFrame], draw: Callable[..., None]
+) -> list[Figure]:
+    """A panel for each part, over as many figures as that takes. `draw` gets parts and axes."""
     figures = []
     for page, first in enumerate(range(0, len(parts), _PANELS_PER_FIGURE), 1):
         chosen = parts[first : first + _PANELS_PER_FIGURE]
         columns = 2 if len(chosen) in (2, 4) else 3
-        figures.append(
-            Figure(
-                "fit" if page == 1 else f"fit-{page}",
-                caption,
-                partial(_draw, findings, chosen, shown),
-                pd.concat(chosen),
-                **style.grid(len(chosen), columns, 2.8 if len(chosen) <= 3 else 2.0),
-            )
-        )
+        layout = style.grid(len(chosen), columns, 2.8 if len(chosen) <= 3 else 2.0)
+        own = name if page == 1 else f"{name}_{page}"
+        figures.append(Figure(own, caption, partial(draw, chosen), pd.concat(chosen), **layout))
     return figures
 
 
-def _draw(findings: Findings, parts: list[pd.DataFrame], shown: list[str], axes: Any) -> None:
+def _draw(findings: Findings, shown: list[str], parts: list[pd.DataFrame], axes: Any) -> None:
     for ax, part in zip(style.panels(axes, len(parts)), parts, strict=True):
         name, time = part["output"].iloc[0], part["time"].iloc[0]
         title = _target(findings, name, time if len(part) == 1 else np.nan)

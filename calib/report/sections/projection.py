@@ -10,7 +10,7 @@ from calib.report.blocks import DOUBLE_COLUMN, Block, Figure, Section, Table
 from calib.report.sections.decision_terms import Terms, capital
 from calib.report.wording import basis_name, exact, interval, label, percent, series, year
 
-_MOST_OUTPUTS = 6
+_MOST_OUTPUTS, _MOST_IN_ANSWER = 6, 2
 
 
 def sections(findings: Findings) -> list[Section]:
@@ -48,7 +48,7 @@ def _most_averted(findings: Findings, facts: dict[str, Any], averted: pd.DataFra
             f"of {interval(sign * row['averted_mean'], *limits)}"
             + (", with its 95% interval." if facts["draws"] > 1 else ".")
         )
-    return sentences
+    return [" ".join(sentences[:_MOST_IN_ANSWER])]
 
 
 def _span(facts: dict[str, Any]) -> str:
