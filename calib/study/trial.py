@@ -183,8 +183,9 @@ class _Job:
 
     @property
     def effort(self) -> Effort:
-        total = self.trial.keys.draws // (1 if self.analysis.kind == "main" else 2)
-        return Effort.shared(total, len(self.analysis.samples), self.quick)
+        main = self.analysis.kind == "main"
+        total = self.trial.keys.draws // (1 if main else 2)
+        return Effort.shared(total, len(self.analysis.samples), main=main, quick=self.quick)
 
     @property
     def is_checked(self) -> bool:
@@ -289,7 +290,8 @@ def _checked(analyses: list[Analysis], fits: list[Findings]) -> Findings:
         what = dict.fromkeys(f"the {row.outcome}'s {row.statistic}" for row in bad.itertuples())
         findings.warnings.append(
             f"In at least one arm, the main model does not reproduce {listing(what, 6)}. See the "
-            "predictive checks, and whether another family changes the decision."
+            "predictive checks, and whether another family changes the decision. If a few people "
+            "hold most of the effect, name what befell them as trial.effect.event."
         )
     if scores:
         findings.tables["trial_loo"] = checks.compare(scores)
@@ -305,6 +307,7 @@ def _facts(trial: TrialPlan, analyses: list[Analysis]) -> dict[str, Any]:
         "cluster_randomised": bool(keys.cluster),
         "missing": keys.missing,
         "data_sets": len(main.samples),
+        "imputed_sets": len(trial.analyses[0].samples),  # A draft fits fewer than it describes.
         "models": {
             each.name: {outcome: str(each.spec.form(outcome)) for outcome in OUTCOMES}
             for each in analyses

@@ -199,6 +199,9 @@ def _analysis(
     spec = specify(samples[0], *forms, by_person=by_person, by_cluster=by_cluster)
     given = {name: text for name, text in keys.priors.items() if _carries(name, spec, main)}
     spec = overridden(spec, given, reading.place("priors.{}"))
+    for outcome in OUTCOMES if main and request.kind in ("sensitivity", "subgroup") else ():
+        if main and str(form := spec.form(outcome)) != str(main.spec.form(outcome)):
+            reading.notes.append(f"{request.within}the {outcome} is {form}.")
     shift = _shift(values, request, kept, gaps)
     if request.kind == "sensitivity" and main and not shift and _same(samples, main.samples):
         reading.warnings.append(f"The sensitivity analysis '{request.name}' changes nothing.")

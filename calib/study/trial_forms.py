@@ -47,7 +47,7 @@ class Chooser:
         family = keys.family or self._default_family(values[~np.isnan(values)], more_is_better)
         self._check_keys(keys, family)
         form = Form(family, split=self._splits(), unit=keys.unit or 1.0)
-        form = replace(form, hurdle=self._hurdle(form, keys, values))
+        form = self._simplified(replace(form, hurdle=self._hurdle(form, keys, values)), values)
         for sample in self.samples:
             self._check_support(form, sample)
         self._remark_on_rare(form, self.samples[0])
@@ -126,6 +126,15 @@ class Chooser:
             self.warn(f"no {self.outcome} is exactly {keys.hurdle:g}, so there is no hurdle.")
         return None
 
+    def _simplified(self, form: Form, values: Floats) -> Form:
+        """If everyone without the event has one value, such as no life lost, that is a hurdle."""
+        if not form.split:
+            return form
+        spared = values[np.array([sample.effect.event for sample in self.samples]) == 0]
+        if np.nanmax(spared) > np.nanmin(spared):
+            return form
+        return replace(form, hurdle=float(np.nanmax(spared)), split=False)
+
     def _check_support(self, form: Form, sample: Sample) -> None:
         for part in parts(self.outcome, form, sample.measure(self.outcome)).values():
             wrong = part.used & ~families.in_support(part.family, part.values)
@@ -144,10 +153,7 @@ class Chooser:
                 apart = " apart from structural values and events" * (
                     form.split or form.hurdle is not None
                 )
-                remedy = "Check the column"
-                if form.split:
-                    remedy += ", or set hurdle to that value in place of event"
-                raise self.refuse(f"the {self.outcome} does not vary{apart}", f"{remedy}.")
+                raise self.refuse(f"the {self.outcome} does not vary{apart}", "Check the column.")
 
     def _remark_on_rare(self, form: Form, sample: Sample) -> None:
         for part in parts(self.outcome, form, sample.measure(self.outcome)).values():

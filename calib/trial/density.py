@@ -9,7 +9,7 @@ import xarray as xr
 
 from calib.mcmc.versions import arviz
 from calib.trial import arrays, kernel
-from calib.trial.data import OUTCOMES, Sample
+from calib.trial.data import OUTCOMES, Sample, parts
 from calib.trial.families import Floats
 from calib.trial.kernel_families import FAMILIES
 from calib.trial.priors import Specification
@@ -50,9 +50,32 @@ class Density:
 
         def evaluate(point: Floats) -> tuple[float, Floats]:
             gradient = np.empty(len(point))
-            return function(np.array(point), self.model, room, gradient, False), gradient
+            return function(point, self.model, room, gradient, False), gradient
 
         return evaluate
+
+    def _shear(self) -> Floats:
+        """From the sampler's coordinates to the parameters. Its determinant is 1.
+
+        The sampler moves each arm's level at the covariates where that level is best known, such
+        as the ages of those who died. There it is nearly independent of the slopes.
+        """
+        sample = self.sample
+        shear = np.eye(sum(len(prior.first) for prior in self.spec.priors.values()))
+        for outcome in OUTCOMES:
+            measure = sample.measure(outcome)
+            design = measure.terms.design(sample.arm)
+            for part in parts(outcome, self.spec.form(outcome), measure).values():
+                for a in range(len(sample.arms)) if len(design) else ():
+                    own = part.used & (sample.arm == a)
+                    weights = np.ones(own.sum())
+                    if part.family == "bernoulli" and own.any():
+                        weights = (part.values[own] - part.values[own].mean()) ** 2
+                    if weights.any():
+                        level = self.places[f"{part.name}_arm"].start + a
+                        centre = design[:, own] @ weights / weights.sum()
+                        shear[level, self.places[f"{part.name}_slope"]] = -centre
+        return shear
 
     def for_sampling(self) -> Any:
         arviz()  # Before nutpie imports it noisily.
@@ -62,10 +85,29 @@ class Density:
         for name, prior in self.spec.priors.items():
             start[self.places[name]], jitter[self.places[name]] = prior.start, prior.jitter
         self.evaluator()(start)  # Compiled here, where Ctrl-C can stop it, and not in a chain.
+        shear = self._shear()
+        count = len(shear)
+
+        def point_at(position: Floats) -> Floats:
+            point = np.array(position)
+            point[:count] = shear @ point[:count]
+            return point
+
+        def make_density() -> Callable[[Floats], tuple[float, Floats]]:
+            evaluate = self.evaluator()
+
+            def density(position: Floats) -> tuple[float, Floats]:
+                value, gradient = evaluate(point_at(position))
+                with np.errstate(all="ignore"):  # The sampler rejects what is not finite.
+                    gradient[:count] = gradient[:count] @ shear
+                return value, gradient
+
+            return density
+
         return from_pyfunc(
             self.size,
-            self.evaluator,
-            lambda *seeds: lambda point: {"point": np.array(point)},
+            make_density,
+            lambda *seeds: lambda position: {"point": point_at(position)},
             [np.dtype(np.float64)],
             [(self.size,)],
             ["point"],

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from calib.trial.means import Posterior, marginal_means
 from calib.trial.priors import Specification
 
 _TARGETS = (0.8, 0.95, 0.99)  # Of acceptance, at each attempt.
+_MANY_DATA_SETS = 5
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,25 @@ class Effort:
     attempts: int = 3
 
     @classmethod
-    def shared(cls, total: int, data_sets: int, quick: bool = False) -> "Effort":
-        """About `total` draws in all. Short chains have noisy R-hats, so their limit is wider."""
+    def shared(
+        cls, total: int, data_sets: int, *, main: bool = True, quick: bool = False
+    ) -> "Effort":
+        """About `total` draws in all. Short chains have noisy R-hats, so their limit is wider.
+
+        Tuning is half the work, so beside the main analysis many data sets get one chain each.
+        """
         if quick:
             return cls(2, 100, 100, 1.2, 10, 1)
         if data_sets == 1 and total >= 2000:
             return cls(draws=math.ceil(total / 4))
-        draws = max(math.ceil(total / data_sets / 2), 100)
+        chains = 2 if main or data_sets < _MANY_DATA_SETS else 1
+        each = max(math.ceil(total / data_sets), 200)
+        limits = 1.05 if each >= 400 else 1.1, 100 if data_sets == 1 else 40
         return cls(
-            2, draws, min(draws, 300), 1.05 if draws >= 200 else 1.1, 100 if data_sets == 1 else 50
+            chains,
+            math.ceil(each / chains),
+            min(each // 2, 300 if data_sets == 1 else 150),
+            *limits,
         )
 
 
@@ -93,37 +105,57 @@ def fit(
 ) -> Fit:
     """Means and their differences are always judged, and parameters on request unless this is a
     draft. The first data set gets at least `first_draws`, for checks that rest on it alone."""
-    means, parameters, tables, faults, first = [], [], [], [], None
-    for number, sample in enumerate(samples, 1):
+    several = len(samples) > 1
+
+    def fit_one(number: int) -> Fit:
+        sample = samples[number - 1]
         times = math.ceil(first_draws / (effort.draws * effort.chains)) if number == 1 else 1
         for attempt, target in enumerate(_TARGETS[: effort.attempts]):
             stride = max(times, 1) * 2**attempt
             longer = replace(effort, draws=effort.draws * stride, tune=effort.tune * 2**attempt)
-            # Sums then come in one order, however many cores there are.
-            with threadpool_limits(1):
-                rng = generator(seed, "trial", number, attempt)
-                chains = draw(sample, spec, longer, rng, cores, target)
-                found = marginal_means(sample, spec, chains.draws)
-            scalars = _scalars(chains.draws, spec)
-            quantities = _quantities(found)
+            rng = generator(seed, "trial", number, attempt)
+            chains = draw(sample, spec, longer, rng, 1 if several else cores, target)
+            means, scalars = (
+                marginal_means(sample, spec, chains.draws),
+                _scalars(chains.draws, spec),
+            )
+            quantities = _quantities(means)
             table = _diagnostics(quantities | (scalars if with_parameters else {}))
             judged = table if effort.attempts > 1 else table[: len(quantities)]
-            problems = _faults(judged, chains, longer)
-            if not problems:
+            if not (faults := _faults(judged, chains, longer)):
                 break
-        first = first or Posterior.of(sample, spec, chains.draws)
         # Every data set must weigh the same in the pool, so longer chains are thinned.
-        stride = stride if len(samples) > 1 else 1
-        kept = {"draw": slice(None, None, stride)}
-        if stride > 1:
+        kept = {"draw": slice(None, None, stride if several else 1)}
+        if several and stride > 1:
             table["ess_bulk"] = table["ess_bulk"].clip(upper=effort.draws * effort.chains)
-        means.append(found.isel(kept).drop_vars(["chain", "draw"]))
         named = {name: (("chain", "draw"), values) for name, values in scalars.items()}
-        parameters.append(xr.Dataset(named).isel(kept))
-        tables.append(table.assign(data_set=number, divergences=chains.divergences))
-        faults += [f"in data set {number}, " * (len(samples) > 1) + p for p in problems]
-    assert first
-    return Fit(_stacked(means), _stacked(parameters), first, pd.concat(tables), faults)
+        posterior = Posterior.of(sample, spec, chains.draws)
+        return Fit(
+            means.isel(kept).drop_vars(["chain", "draw"]),
+            xr.Dataset(named).isel(kept),
+            posterior if number == 1 else posterior.take([0]),
+            table.assign(data_set=number, divergences=chains.divergences),
+            [f"in data set {number}, " * several + fault for fault in faults],
+        )
+
+    # Sums then come in one order, however many cores there are.
+    with threadpool_limits(1):
+        if not several or cores == 1:
+            fits = [fit_one(number) for number in range(1, len(samples) + 1)]
+        else:
+            Density.of(samples[0], spec).for_sampling()  # Imports and compiles before any thread.
+            pool = ThreadPoolExecutor(cores)
+            try:
+                fits = list(pool.map(fit_one, range(1, len(samples) + 1)))
+            finally:
+                pool.shutdown(cancel_futures=True)
+    return Fit(
+        _stacked([each.means for each in fits]),
+        _stacked([each.parameters for each in fits]),
+        fits[0].first,
+        pd.concat([each.convergence for each in fits]),
+        [fault for each in fits for fault in each.faults],
+    )
 
 
 def _stacked(parts: list[xr.Dataset]) -> xr.Dataset:
@@ -156,12 +188,13 @@ def _quantities(means: xr.Dataset) -> dict[str, Any]:
 
 
 def _diagnostics(quantities: dict[str, Any]) -> pd.DataFrame:
-    library = arviz()
-    with np.errstate(all="ignore"):
-        rows = [
-            (name, float(library.rhat(x)), float(library.ess(x, method="bulk")))
-            for name, x in quantities.items()
-        ]
+    library, rows = arviz(), []
+    for name, values in quantities.items():
+        if len(values) == 1:  # A lone chain's halves stand for two.
+            values = values[0, values.shape[1] % 2 :].reshape(2, -1)
+        with np.errstate(all="ignore"):
+            checks = library.rhat(values), library.ess(values, method="bulk")
+        rows.append((name, *map(float, checks)))
     return pd.DataFrame(rows, columns=["parameter", "r_hat", "ess_bulk"])
 
 

@@ -149,6 +149,14 @@ def test_costs_and_dalys_are_what_the_items_and_events_add_up_to(study):
     assert shares == pytest.approx([(paid > 6).mean(), (paid > 4).mean(), (paid > 4).mean()])
 
 
+def test_one_value_for_all_who_survive_is_a_hurdle(study):
+    frame = people().assign(dalys=lambda f: f["dalys"].where(f["died"] == 1, 0.17))
+    form = (
+        planned(study(frame, effect='{ column = "dalys", event = "died" }')).analyses[0].spec.effect
+    )
+    assert (form.family, form.hurdle, form.split) == ("gamma", 0.17, False)
+
+
 def test_the_area_under_utilities_is_discounted_and_cut_short():
     times, utilities = np.array([0, 0.25, 1, 3]), np.array([0.2, -0.1, 0.9, 0.6])
     assert Timing().area_weights(times) @ utilities == pytest.approx(np.trapezoid(utilities, times))

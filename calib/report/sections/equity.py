@@ -89,7 +89,7 @@ def _curves(terms: Terms, table: pd.DataFrame) -> list[Block]:
     def draw(axes: Any) -> None:
         handles = {}
         for ax, (key, rows) in zip(axes.flat, groups, strict=True):
-            ax.plot([0, 100], [0, 100], color=style.PALE, linewidth=0.8)
+            ax.plot([0, 100], [0, 100], color=style.GREY, linewidth=0.6)
             for arm, own in rows.groupby("strategy", sort=False):
                 look = terms.look(str(arm)) | {"marker": ""}
                 (handles[str(arm)],) = ax.plot(

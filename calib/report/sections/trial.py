@@ -27,7 +27,7 @@ def later_sections(findings: Findings) -> list[Section]:
         "Cost per event averted": trial_variations.averted(terms),
         "Equity": equity.blocks(terms),
         "Subgroups": trial_variations.subgroups(terms),
-        "Other analyses of the trial": trial_variations.sensitivity(terms),
+        "Sensitivity analyses": trial_variations.sensitivity(terms),
     }
     return [Section(title, blocks) for title, blocks in parts.items() if blocks]
 
@@ -101,8 +101,8 @@ def _outcomes(terms: Terms) -> Table:
 
     rows = _across_arms(terms.findings.tables["trial_outcomes"], ["kind", "quantity"], name, cell)
     basis = "among those for whom each is known"
-    if facts["data_sets"] > 1:
-        basis = f"averaged over {facts['data_sets']} imputed data sets"
+    if facts["imputed_sets"] > 1:
+        basis = f"averaged over {facts['imputed_sets']} imputed data sets"
     caption = (
         f"{terms.in_money('Costs')} and outcomes per person, before any model: mean (SD), {basis}."
     )
