@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 TASKS = {
     "demo": [["calib", "run", "ethiopia-transmission"]],
-    "test": [["pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]],
+    "test": [["pytest", "-q", "-n", "auto", "--dist", "loadfile", "--no-loadscope-reorder"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
 }
 

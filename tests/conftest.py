@@ -7,6 +7,17 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
+# The tests already run a process on each core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("PYTEST_XDIST_AUTO_NUM_WORKERS", str(min(os.cpu_count() or 1, 4)))
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no worker is left running alone at the end."""
+    longest = ("transmission_study", "test_manual", "gradients", "trial", "studies")
+    items.sort(key=lambda item: [word not in item.nodeid.partition(":")[0] for word in longest])
+
+
 @pytest.fixture(scope="session")
 def data_file():
     """The path of an outside data file, which the project may not redistribute."""

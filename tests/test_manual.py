@@ -35,6 +35,14 @@ def synthetic_psa():
     costs.add_suffix("_Cost").join(effects.add_suffix("_DALY")).to_csv("psa.csv", index=False)
 
 
+def synthetic_export():
+    columns = {"country": "Kenya", "iso3": "KEN", "year": [2018, 2019]}
+    for name, value in (("e_inc_num", 1000), ("e_mort_num", 100)):
+        columns |= {name: value, f"{name}_lo": 0.8 * value, f"{name}_hi": 1.2 * value}
+    pd.DataFrame(columns).to_csv("TB_burden_countries_2024-03-26.csv", index=False)
+
+
+USERS_FILES = {"psa-file": synthetic_psa, "who-targets": synthetic_export}
 RUNNABLE = [
     page
     for page in PAGES
@@ -46,8 +54,8 @@ RUNNABLE = [
 def test_examples_run(page, workspace, command, no_figures):
     if "Rscript " in page.read_text(encoding="utf-8") and not shutil.which("Rscript"):
         pytest.skip("Rscript is not installed")
-    if page.stem == "psa-file":
-        synthetic_psa()
+    if page.stem in USERS_FILES:
+        USERS_FILES[page.stem]()
     names = {}
     for file, kind, text in blocks(page):
         if file:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from calib.decision import adequacy, information, sampling
 from calib.decision.curves import Curves, curves, threshold_grid
@@ -24,6 +25,11 @@ from calib.inputs.draws_netcdf import restored, storable
 __all__ = ["CostEffectiveness", "Design", "cea", "icer_table"]
 
 _TABLES = ("icer", "increments", "net_benefit", "ceac", "ceaf", "pairwise_ceac", "expected_loss")
+
+
+def _one_thread() -> Any:
+    """These regressions are small: threads would slow them, and change their last digits."""
+    return threadpool_limits(1, "blas")
 
 
 def cea(
@@ -294,7 +300,8 @@ class CostEffectiveness:
 
     @cached_property
     def _evppi(self) -> tuple[pd.DataFrame, list[str]]:
-        return information.evppi(self._psa, self._learner, self.groups)
+        with _one_thread():
+            return information.evppi(self._psa, self._learner, self.groups)
 
     @cached_property
     def _out_of_step(self) -> list[str]:
@@ -305,10 +312,11 @@ class CostEffectiveness:
         return self._value_studies(self.designs)
 
     def _value_studies(self, designs: Sequence[Design]) -> list[tuple[pd.DataFrame, list[str]]]:
-        return [
-            sampling.evsi(design, self._psa, self._learner, self.population, self.seed)
-            for design in designs
-        ]
+        with _one_thread():
+            return [
+                sampling.evsi(design, self._psa, self._learner, self.population, self.seed)
+                for design in designs
+            ]
 
     def _long(self, strategies: list[str], **columns: Any) -> pd.DataFrame:
         """A tidy table of (strategy, threshold) arrays."""
