@@ -218,7 +218,7 @@ def indicators(records: Records, name: str, place: str) -> dict[str, Floats]:
     """A column for each category, NaN where the category is unknown."""
     levels = records.few_levels(name, place)
     return {
-        f"{name}: {level}": np.where(levels.isna(), np.nan, levels == level)
+        f"{name} ({level})": np.where(levels.isna(), np.nan, levels == level)
         for level in levels.categories
     }
 

@@ -28,7 +28,7 @@ def description(terms: Terms) -> Iterator[str]:
     facts = terms.findings.facts["trial"]
     forms, sentences = next(iter(facts["models"].values())), []
     for outcome, slopes in facts["terms"].items():
-        adjusted = f"adjusted for {'; '.join(slopes)}" if slopes else "without covariates"
+        adjusted = f"adjusted for {series(slopes)}" if slopes else "without covariates"
         sentences.append(f"The {outcome} is {forms[outcome]}, {adjusted}.")
     if facts["by_person"]:
         sentences.append("A person's cost depends on how far their effect was from that expected.")
