@@ -24,7 +24,7 @@ _ESCAPES = {
 
 def escape(text: str) -> str:
     plain = "".join(_ESCAPES.get(c, c) for c in re.sub(r"[\s\x00-\x1f]+", " ", text))
-    return re.sub(r"-(?=-)", "-{}", plain)
+    return re.sub(r"(?<!\S)'(?=\w)", "`", re.sub(r"-(?=-)", "-{}", plain))
 
 
 def latex(table: Table, caption: str) -> str:
@@ -37,7 +37,7 @@ def latex(table: Table, caption: str) -> str:
     heading = [r"\toprule", header, r"\midrule"]
     lines = [
         r"% Needs \usepackage{booktabs, longtable, array}",
-        r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}",
+        r"\begingroup\footnotesize\setlength{\tabcolsep}{4pt}\setlength{\LTcapwidth}{\linewidth}",
         rf"\begin{{longtable}}{{{columns}}}",
         rf"\caption{{{escape(caption)}}}\label{{tab:{table.name.replace('/', ':')}}} \\",
         *heading,

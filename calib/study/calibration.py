@@ -29,11 +29,11 @@ def matching_options(plan: Plan) -> MatchingOptions | None:
     if not plan.quick:
         return options
     sets = max(_QUICK_RUNS_PER_PARAMETER * len(plan.priors.free), _QUICK_FEWEST_RUNS)
-    budget = max(sets * (options.replicates or 1), options.runs_per_wave or 0)
+    budget = sets * (options.replicates or 1)
     final = min(options.final_runs, _QUICK_FINAL_RUNS)
     if options.max_runs is not None:
         budget = min(budget, options.max_runs - options.final_runs)
-    return replace(options, max_runs=budget + final, final_runs=final)
+    return replace(options, max_runs=budget + final, final_runs=final, runs_per_wave=None)
 
 
 def posterior_options(plan: Plan) -> PosteriorOptions | None:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,20 @@ def test_findings_come_back_exactly(tmp_path):
         pd.testing.assert_frame_equal(found.tables[name], expected, check_exact=True)
     assert found.groups["posterior"].identical(draws)
     assert (found.facts, found.warnings, found.notes) == ({"n": 3}, ["w"], ["n"])
+
+
+def test_results_in_format_1_still_open_whole():
+    """A synthetic study: targets of 4 for a and 5 for a + b, and a treatment that costs 100."""
+    results = calib.load(Path(__file__).with_name("results-format-1.nc"))
+    sets = pd.DataFrame({"a": [4, 9], "b": [1, 1]})
+    assert results.history_match.non_implausible(sets).tolist() == [True, False]
+    assert results.posterior.draws.sizes == {"chain": 2, "draw": 100}
+    assert results.posterior.summary["mean"].tolist() == pytest.approx([4, 1], abs=0.05)
+    assert results.decision.icer["icer"][1] == pytest.approx(results.tables["icer"]["icer"][1])
+    assert results.further["dear"].tables["icer"]["cost"].tolist() == [0, 100]
+    assert {"fit", "match_pairs", "tornado", "dear/ceac"} <= set(results.figures)
+    assert any("not converged" in line for line in results.warnings)
+    assert results.plot("fit").axes
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):

@@ -82,7 +82,7 @@ def _base_cases(terms: Terms, table: pd.DataFrame) -> Iterator[Table]:
             terms.in_money("Extra cost"),
             "Gain",
             terms.in_money("ICER"),
-            "It",
+            "Quadrant",
         ],
         cells,
     )
