@@ -97,15 +97,16 @@ def coverage(folder: Path, trials: int, missing: str) -> None:
 
 
 def speed(folder: Path) -> None:
-    """One data set of the bundled study's main analysis, and then ten times the facilities."""
+    """One data set of the bundled study's main analysis, and then ten times the people."""
     root = Path(__file__).resolve().parents[1]
     records = load_object(root / "models" / "ascent_trial.py", "records")
     study = (root / "reports" / "ascent-trial.toml").read_text().partition("[trial.families")[0]
     study = study.replace('generator = "../models/ascent_trial.py:records"', 'records = "all.csv"')
     study = study.replace("../priors", (root / "priors").as_posix()).replace('"wealth_fifth", ', "")
     first = None
-    for facilities_per_arm in (26, 260):
+    for facilities_per_arm, clusters in ((26, 78), (260, 78), (260, 780)):
         people = records(1, facilities_per_arm, complete=True)
+        people["facility"] %= clusters  # Facilities that are merged share an arm and a region.
         people.to_csv(folder / "all.csv", index=False)
         main = main_analysis(folder, study, 1)
         fit(main.samples, main.spec, Effort(2, 5, 5, attempts=1), 1)  # Compiled, if it was not.
@@ -116,8 +117,8 @@ def speed(folder: Path) -> None:
         first = first or seconds
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
         print(
-            f"{len(people):,} people: {seconds:.1f} CPU s ({seconds / first:.1f} times the first), "
-            f"least ESS {ess:,.0f}, peak {peak:,.0f} MB"
+            f"{len(people):,} people in {clusters} clusters: {seconds:.1f} CPU s "
+            f"({seconds / first:.1f} times the first), least ESS {ess:,.0f}, peak {peak:,.0f} MB"
         )
 
 
