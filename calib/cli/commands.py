@@ -142,11 +142,11 @@ def cea(
         parameters=table(parameters),
         thresholds=threshold,
         effect=effect,
-        comparator=comparator,
+        comparator=comparator and _text(comparator),
         groups=dict(map(_group, group or ())),
         population=population,
-        currency=currency,
-        title=title,
+        currency=currency and _text(currency),
+        title=title and _text(title),
         out=out,
         progress=True,
     )
@@ -156,6 +156,11 @@ def cea(
 app.command()(who)
 
 
+def _text(argument: str) -> str:
+    """Under an ASCII locale, Python leaves other characters in an argument undecoded."""
+    return argument.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def _group(text: str) -> tuple[str, list[str]]:
-    name, _, members = text.rpartition("=")
+    name, _, members = _text(text).rpartition("=")
     return name.strip() or members, [member.strip() for member in members.split(",")]

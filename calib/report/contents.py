@@ -46,8 +46,11 @@ _SYNTHETIC = "Synthetic data: these results illustrate the method, and describe 
 
 @dataclass(frozen=True)
 class Contents:
+    """`headline` is the main finding and its match to a publication, for a list of analyses."""
+
     answer: list[str]
     sections: list[Section]
+    headline: tuple[str, ...] = ()
 
     @property
     def figures(self) -> list[Figure]:
@@ -68,10 +71,13 @@ def analyses(findings: Findings) -> dict[str, Findings]:
 
 
 def _own(findings: Findings) -> Contents:
-    before = [section for make in _BEFORE_THE_DECISION for section in make(findings)]
-    after = [section for make in _FROM_THE_DECISION for section in make(findings)]
-    # The decision is what the rest is for, so its sentences come first.
-    return Contents([line for part in after + before for line in part.answer], before + after)
+    made = {make: make(findings) for make in (*_BEFORE_THE_DECISION, *_FROM_THE_DECISION)}
+    # Decisions and projections are what the rest is for, so their sentences come first.
+    order = dict.fromkeys([decision.sections, projection.sections, *_FROM_THE_DECISION, *made])
+    lines = {make: [line for part in made[make] for line in part.answer] for make in order}
+    answer = [line for own in lines.values() for line in own]
+    headline = tuple(dict.fromkeys(answer[:1] + lines[published.sections][:1]))
+    return Contents(answer, [section for own in made.values() for section in own], headline)
 
 
 def contents(findings: Findings) -> Contents:
@@ -87,7 +93,8 @@ def _several(findings: Findings) -> Contents:
     drawn = [findings.tables.get("model_structure")]
     for prefix, part in analyses(findings).items():
         name, own = name_of(part), _own(part)
-        answer += [f"{name}. {line}" for line in own.answer[:1]]
+        if own.headline:
+            answer.append(f"{name}: {' '.join(own.headline)}")
         opening = [*part.facts["summary"] * bool(prefix), *own.answer]
         sections += [Section(name, opening)] * bool(opening)
         extra = inputs.further_sections(part, findings) if prefix else []

@@ -90,7 +90,8 @@ def plain_ticks(axis: Any, most: int = 5) -> None:
     """Ticks such as 120,000 and 2.5M. Every log axis needs this, since math text is off."""
     if axis.get_scale() == "linear":
         axis.set_major_locator(_Roomy(most))
-    axis.set_major_formatter(ticker.FuncFormatter(_tick))
+    crowded = isinstance(axis, XAxis) and axis.get_scale() == "log"  # Its ticks cannot be thinned.
+    axis.set_major_formatter(ticker.FuncFormatter(_short_tick if crowded else _tick))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
@@ -103,6 +104,10 @@ def _tick(value: float, position: int) -> str:
         ((s, x) for s, x in ((1e9, "bn"), (1e6, "M")) if abs(value) >= s), (1.0, "")
     )
     return f"{value / size + 0.0:,.8g}{suffix}".replace("-", "\u2212")
+
+
+def _short_tick(value: float, position: int) -> str:
+    return f"{value / 1e3:g}k" if 1e3 <= value < 1e6 else _tick(value, position)
 
 
 def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], columns: int = 4) -> None:

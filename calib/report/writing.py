@@ -67,14 +67,6 @@ def write_documents(findings: Findings, report: contents.Contents, folder: Path)
         word.write_table(table, caption, Path(f"{stem}.docx"))
 
 
-def write_report(findings: Findings, folder: Path, progress: Any, workers: int) -> None:
-    report = contents.contents(findings)
-    write_tables(findings, folder)
-    for figure in report.figures:
-        write_figure(figure, folder, findings)
-    write_documents(findings, report, folder)
-
-
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """At full precision. Text that a spreadsheet would run as a formula gets a leading '."""
     safe = table.rename(columns=_as_text)

@@ -68,7 +68,7 @@ def test_each_kind_of_figure_in_the_base_case(study):
     assert table["relative_difference"][6] == pytest.approx(0.25)
     assert [status for status in table["status"] if status] == ["dominated", "dominant"]
     (section,) = sections(load_findings(results.report.with_name("results.nc")))
-    assert section.answer[0].startswith("Ours round to 9 of 14 published figures")
+    assert section.answer[0].startswith("9 of 14 published figures reproduce")
     row = ["Cost, c as a multiple of a", "40", "50.0 *", "+25%", "Base case"]
     assert section.blocks[1].rows[6] == row
 

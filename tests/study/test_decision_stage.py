@@ -110,8 +110,10 @@ def test_cea_from_files_and_again_from_its_own_results(workspace, command):
     np.savetxt("c.csv", cost, delimiter=",", header="old,new", comments="")
     np.savetxt("e.csv", dalys[:, ::-1], delimiter=",", header="new,old", comments="")
     files = ["--costs", "c.csv", "--effects", "e.csv", "--effect", "dalys"]
+    files += ["--currency", "£".encode().decode("ascii", "surrogateescape")]  # An ASCII locale's.
     assert command("cea", *files, "--threshold", 25, "--out", "first")[0] == 0
     assert command("cea", "first/results.nc", "--threshold", 25, "--out", "second")[0] == 0
     for folder in ("first", "second"):
+        assert calib.load(folder).answer[0].startswith("At £25 per DALY")
         row = calib.load(folder).tables["ceac"].query("threshold == 25 and strategy == 'new'")
         assert row["probability"].item() == pytest.approx((cost + 25 * dalys).argmin(axis=1).mean())

@@ -135,7 +135,7 @@ def _trial(findings: Findings) -> str:
     return (
         f"The analysis had {facts['people']:,} people{units}. A joint Bayesian model treated "
         f"{'; and '.join(outcomes)}. Each arm's means were averaged over the people analysed. "
-        f"{missing} It was sampled by the No-U-Turn sampler (PyMC and nutpie): {fit['draws']:,} "
+        f"{missing} It was sampled by the No-U-Turn sampler (nutpie): {fit['draws']:,} "
         f"draws, with a largest R-hat of {fit['worst_r_hat']:.3f} and {fit['divergences']:,.0f} "
         f"divergences. {stated(facts)}"
     ).strip()

@@ -107,7 +107,8 @@ def _points(findings: Findings, table: pd.DataFrame) -> tuple[list[Block], list[
     )
     # With two bases a figure has two rows, and the first is the one that the decision rests on.
     first = table.drop_duplicates([*table.columns[: table.columns.get_loc("value") + 1]])
-    sentences = [f"Ours round to {int(first['agrees'].sum())} of {len(first)} published figures."]
+    exact = f"{int(first['agrees'].sum())} of {len(first)}"
+    sentences = [f"{exact} published figures reproduce to their last printed digit."]
     others = first[first["agrees"] == 0]
     if len(gaps := others["relative_difference"].abs().dropna()):
         furthest = _name(findings, others.loc[gaps.idxmax()])
