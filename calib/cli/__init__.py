@@ -1,15 +1,24 @@
 """Arguments in, messages out. Nothing numerical is imported until a command runs."""
 
+import codecs
 import sys
+from typing import Any
 
 from calib.cli.commands import app
 from calib.errors import AnalysisError, InputError
 
 
+def _plainly(error: Any) -> tuple[str, int]:
+    """For a console that lacks a character. A minus sign must not be lost."""
+    lacking = error.object[error.start : error.end].replace("\u2212", "-")
+    return lacking.encode("ascii", "replace").decode(), error.end
+
+
 def main() -> None:
+    codecs.register_error("calib", _plainly)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="replace")  # An old console must not fail a finished study.
+            reconfigure(errors="calib")
     try:
         app(prog_name="calib")
     except InputError as error:

@@ -124,3 +124,8 @@ def test_a_history_match_of_other_priors_cannot_start_a_posterior(line_study):
     match = calib.history_match(line, "priors.csv", "targets.csv", max_runs=20, runs_per_wave=20)
     with pytest.raises(calib.InputError, match="another order"):
         calib.fit_posterior(line, pd.read_csv("priors.csv")[::-1], "targets.csv", start=match)
+
+
+def test_a_console_without_a_minus_sign_still_shows_a_negative(command):
+    command("list")
+    assert "\u22120.3 \u1275".encode("cp1252", sys.stdout.errors) == b"-0.3 ?"
