@@ -87,6 +87,9 @@ def test_draws_keep_their_ids_into_the_decision(results):
 
 def test_the_report_shows_where_it_disagrees_with_the_publication(results):
     table = results.tables["published_comparison"].query("name == 'cost'")
-    assert table.groupby("basis")["inside"].mean().to_dict() == {"matches": 1, "posterior": 0}
+    assert table.query("basis == 'matches'")["inside"].tolist() == [1] * 9
+    (usual,) = table.query("basis == 'posterior' and strategy == @ARMS[0]").to_dict("records")
+    assert [usual["q2.5"], usual["q97.5"]] == pytest.approx([29.1e6, 46.1e6], rel=0.02)
+    assert (usual["value"], usual["inside"]) == (27.79e6, 0)
     assert {"fit", "parameters", "projections", "ceac", "evppi", "tornado"} <= set(results.figures)
     assert {"no discounting", "10% discounting"} <= set(results.tables["scenarios"]["scenario"])
