@@ -12,6 +12,7 @@ from calib.decision.precision import ROUNDING
 from calib.inputs.keys import key_at
 from calib.inputs.priors import Priors
 
+BASE_CASE = "base case"
 NET_BENEFIT, ICER, COST, EFFECT = "net benefit", "icer", "cost", "effect"
 
 

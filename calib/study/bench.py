@@ -42,10 +42,7 @@ class Bench:
 
     @cached_property
     def problem(self) -> Problem:
-        plan = self.plan
-        assert plan.targets
-        constants = plan.later_priors.base_case
-        return Problem(self.runner, plan.priors, plan.targets, constants, plan.comparator)
+        return self.plan.problem(self.runner)
 
     def start_keeping(self) -> None:
         """Begin to write, now that the inputs have proved sound."""

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from calib.inference.best_fit import BestFitResult, check_best_fit, find_best_fit
-from calib.inputs.priors import Priors, read_priors
+from calib.inputs.priors import Priors
 from calib.inputs.table import TableLike
-from calib.inputs.targets import Targets, read_targets
+from calib.inputs.targets import Targets
 from calib.progress import watcher
-from calib.simulate.problem import Problem
 from calib.simulate.runner import Runner
 from calib.study import preflight
+from calib.study.direct import read_problem
 
 
 def best_fit(
@@ -34,11 +34,7 @@ def best_fit(
     options: dict[str, Any] = {"method": method, "starts": starts, "max_runs": max_runs, "ar1": ar1}
     shown = watcher(progress)
     with Runner(model, workers=workers, progress=shown) as runner:
-        problem = Problem(
-            runner,
-            priors if isinstance(priors, Priors) else read_priors(priors),
-            targets if isinstance(targets, Targets) else read_targets(targets),
-        )
+        problem = read_problem(runner, priors, targets)
         check_best_fit(problem, **options)
         preflight.try_targets(problem, preflight.trial_design(problem.priors, seed), "the model")
         return find_best_fit(problem, **options, seed=seed, progress=shown)

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from calib.errors import listing
 from calib.inputs.priors import Priors
 from calib.inputs.targets import GAUSSIAN, Targets
-from calib.simulate.problem import Problem
 from calib.simulate.runner import Runner
 from calib.simulate.store import RunStore
 from calib.study import calibration
@@ -41,10 +40,8 @@ def _describe(plan: Plan) -> str:
     with Runner(
         plan.model.simulator, placement=plan.model.placement(files), store=RunStore()
     ) as runner:
-        if plan.calibrates and plan.targets:
-            problem = Problem(
-                runner, plan.priors, plan.targets, plan.later_priors.base_case, plan.comparator
-            )
+        if plan.calibrates:
+            problem = plan.problem(runner)
             calibration.check_calibration(plan, problem)
             outputs = None if runner.is_elsewhere else calibration.try_calibration(plan, problem)
         if not runner.is_elsewhere:

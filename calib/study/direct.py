@@ -93,7 +93,9 @@ def _by_output(runs: Runs, like: xr.DataArray) -> xr.Dataset:
     )
 
 
-def _problem(runner: Runner, priors: Priors | TableLike, targets: Targets | TableLike) -> Problem:
+def read_problem(
+    runner: Runner, priors: Priors | TableLike, targets: Targets | TableLike
+) -> Problem:
     return Problem(
         runner,
         priors if isinstance(priors, Priors) else read_priors(priors),
@@ -126,7 +128,7 @@ def history_match(
     options = MatchingOptions(max_runs, runs_per_wave, final_runs, misses, replicates, emulator)
     shown = watcher(progress)
     with Runner(model, workers=workers, store=RunStore(), progress=shown) as runner:
-        problem, known = _problem(runner, priors, targets), None
+        problem, known = read_problem(runner, priors, targets), None
         if earlier:
             known, notes = read_earlier(*earlier, problem.priors, problem.targets)
             for note in notes:
@@ -161,7 +163,7 @@ def fit_posterior(
     options = PosteriorOptions(method, max_runs, draws, chains, ar1)
     shown = watcher(progress)
     with Runner(model, workers=workers, progress=shown) as runner:
-        problem = _problem(runner, priors, targets)
+        problem = read_problem(runner, priors, targets)
         check_posterior(problem, options)
         known = start.runs_for(problem) if start else None
         preflight.try_targets(problem, preflight.trial_design(problem.priors, seed), "the model")

@@ -13,7 +13,8 @@ from calib.inputs.priors import Priors, read_priors
 from calib.inputs.published import read_published
 from calib.inputs.sources import TableFile
 from calib.inputs.targets import Targets, read_targets
-from calib.simulate.problem import KnownRuns, Strategy
+from calib.simulate.problem import KnownRuns, Problem, Strategy
+from calib.simulate.runner import Runner
 from calib.study.earlier import read_earlier
 from calib.study.economics import Economics, read_economics, require_known
 from calib.study.file import StudyFile, read_study
@@ -62,6 +63,12 @@ class Plan:
     def comparator(self) -> Strategy:
         """The strategy under which the model is calibrated: what really happened."""
         return self.economics.comparator if self.economics else Strategy()
+
+    def problem(self, runner: Runner) -> Problem:
+        """What is calibrated: the comparator, with the later priors at their base values."""
+        assert self.targets
+        constants = self.later_priors.base_case
+        return Problem(runner, self.priors, self.targets, constants, self.comparator)
 
     def table(self, keys: TableKeys, key: str) -> TableFile:
         """A table that the study names, with its hash recorded."""

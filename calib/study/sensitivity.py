@@ -15,12 +15,12 @@ from calib.findings import Findings
 from calib.seeds import run_seeds
 from calib.sensitivity import sweeps
 from calib.sensitivity.sobol import sobol
-from calib.sensitivity.subject import ICER, Measure, Subject, rescale_shares
+from calib.sensitivity.subject import BASE_CASE, ICER, Measure, Subject, rescale_shares
 from calib.study.decision import Simulated, acceptability, analyse, at_thresholds, simulate_draws
 from calib.study.economics import Economics
 from calib.study.plan import Plan
 from calib.study.sensitivity_keys import Scenario
-from calib.study.sensitivity_requests import BASE_CASE, at_times, tornadoes, valuation_under
+from calib.study.sensitivity_requests import at_times, tornadoes, valuation_under
 
 _QUICK_SAMPLES = 256
 

@@ -6,6 +6,7 @@ from calib.decision.comparison import Valuation
 from calib.errors import InputError
 from calib.inputs.keys import Key, key_at
 from calib.sensitivity.subject import (
+    BASE_CASE,
     COST,
     EFFECT,
     ICER,
@@ -16,8 +17,6 @@ from calib.study.economics import Economics, require_known
 from calib.study.plan import Plan
 from calib.study.preflight import absent
 from calib.study.sensitivity_keys import Scenario, Sensitivity, Sobol, Tornado
-
-BASE_CASE = "base case"
 
 
 def tornadoes(keys: Sensitivity, economics: Economics) -> list[Tornado]:

@@ -12,8 +12,7 @@ from calib.report.sections import sensitivity_figures as figures
 from calib.report.sections.decision import icer_table, with_interval
 from calib.report.sections.decision_terms import Terms, capital
 from calib.report.wording import exact, label, number, percent, series
-
-_BASE_CASE = "base case"
+from calib.sensitivity.subject import BASE_CASE
 
 
 def sections(findings: Findings) -> list[Section]:
@@ -48,7 +47,7 @@ def sections(findings: Findings) -> list[Section]:
 def _base_cases(terms: Terms, table: pd.DataFrame) -> Iterator[Table]:
     for position, (name, rows) in enumerate(table.groupby("scenario", sort=False), 1):
         own, subject = terms.under(str(name)), f"Costs and effects at base values in '{name}'"
-        if name == _BASE_CASE:
+        if name == BASE_CASE:
             yield icer_table(own, rows, "base_case", "Costs and effects in the base case")
         else:
             shown = icer_table(own, rows, f"base_case_{position}", subject)
@@ -121,7 +120,7 @@ def _robustness(terms: Terms) -> str:
         changed += [
             f"to {strategy} under '{scenario}' at {terms.price(threshold)}"
             for scenario, strategy in best.items()
-            if strategy != best[_BASE_CASE]
+            if strategy != best[BASE_CASE]
         ]
     if changed:
         return f"The best choice changes {series(changed)}."
